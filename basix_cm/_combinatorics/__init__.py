@@ -1,0 +1,1 @@
+"""Multi-indices, the index sets and their sizes."""

@@ -1,0 +1,26 @@
+"""One cache for all tables that depend on an element alone, bounded in bytes."""
+
+from collections.abc import Callable
+from threading import RLock
+from typing import Any, TypeVar, cast
+
+import cachetools
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def _bytes(value: Any) -> int:
+    if isinstance(value, tuple):
+        return sum(map(_bytes, value))
+    # A sparse matrix keeps its entries in `data`.
+    return 1000 + getattr(value, "nbytes", getattr(getattr(value, "data", None), "nbytes", 0))
+
+
+_TABLES: cachetools.LRUCache = cachetools.LRUCache(400 * 2**20, getsizeof=_bytes)
+_LOCK = RLock()
+
+
+def cached(function: _Function) -> _Function:
+    """Remember the arrays that `function` returns. Callers must not write to them."""
+    decorate = cachetools.cached(_TABLES, key=lambda *arguments: (function, *arguments), lock=_LOCK)
+    return cast(_Function, decorate(function))

@@ -1,0 +1,1 @@
+"""Polynomials, functionals and the dual basis on simplices, in plain NumPy."""

@@ -1,0 +1,92 @@
+"""The nodal functionals: the one definition from which every element and space derives.
+
+An index that an entity owns at distance s splits into α on the entity and β off it. Its
+functional is the derivative of multi-order β along the entity's normal frame, at the point
+with barycentric coordinates α / (k - s). DOFs are ordered by entity, then s, α and β.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from .._combinatorics.family import Entity, Member, entities
+from .._combinatorics.index_sets import lattice_points, owned_indices
+from .._combinatorics.multiindex import multiindices, position
+from . import bernstein
+from .geometry import barycentric_gradients, normal_frames
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """The functionals of one derivative order on one entity."""
+
+    entity: Entity
+    order: int
+    dofs: slice
+    #: The same DOFs, counted from the entity's first.
+    entity_dofs: slice
+    #: Barycentric coordinates (point, vertex of the entity).
+    points: np.ndarray
+    #: Multi-orders (β, direction of the normal frame).
+    normal_orders: np.ndarray
+    #: The Bernstein coefficient (point, β) that each functional determines.
+    coefficients: np.ndarray
+
+
+class Layout:
+    """The functionals of one element, as far as they do not depend on the cell's shape."""
+
+    def __init__(self, element: Member) -> None:
+        self.element = element
+        self.entities = [entities(element.dim, d) for d in range(element.dim + 1)]
+        self.blocks: dict[Entity, list[Block]] = {}
+        self.dofs: dict[Entity, slice] = {}
+        self.size = 0
+        for of_one_dim in self.entities:
+            for entity in of_one_dim:
+                self._append(entity)
+        #: The number of DOFs on one entity of each dimension.
+        self.counts = tuple(self.dofs[e[0]].stop - self.dofs[e[0]].start for e in self.entities)
+
+    def _append(self, entity: Entity) -> None:
+        element, entity_dim, first = self.element, len(entity) - 1, self.size
+        self.blocks[entity] = []
+        for order in range(element.radius(entity_dim) + 1):
+            coefficients = position(owned_indices(element, entity, order))
+            start, self.size = self.size, self.size + coefficients.size
+            if coefficients.size:
+                block = Block(
+                    entity,
+                    order,
+                    slice(start, self.size),
+                    slice(start - first, self.size - first),
+                    lattice_points(element, entity_dim, order) / (element.degree - order),
+                    multiindices(element.dim - entity_dim, order),
+                    coefficients,
+                )
+                self.blocks[entity].append(block)
+        self.dofs[entity] = slice(first, self.size)
+
+    def blocks_of_dim(self, entity_dim: int) -> list[Block]:
+        """The blocks of the first entity of a dimension; the others have the same points."""
+        return self.blocks[self.entities[entity_dim][0]]
+
+
+@lru_cache(maxsize=32)
+def layout(element: Member) -> Layout:
+    return Layout(element)
+
+
+def apply_functionals(element: Member, vertices: np.ndarray, polynomials: np.ndarray) -> np.ndarray:
+    """The DOFs (cell, dof, column) of polynomials (cell, Bernstein coefficient, column)."""
+    gradients = barycentric_gradients(vertices)
+    dofs = np.empty(polynomials.shape)
+    for entity, blocks in layout(element).blocks.items():
+        directions = normal_frames(vertices[:, entity]) @ gradients
+        for block in blocks:
+            values = bernstein.derivatives_on_entity(
+                polynomials, element.degree, entity, block.points, directions, block.order
+            )
+            dofs[:, block.dofs] = values.reshape(dofs[:, block.dofs].shape)
+    return dofs

@@ -1,0 +1,73 @@
+"""What memory and double precision allow, checked before any work is done."""
+
+import warnings
+
+import numpy as np
+
+from .._combinatorics.family import Member
+from . import bernstein
+from .dual import DualBasis
+from .functionals import apply_functionals
+from .geometry import thickness
+
+#: One cell's basis is a dense square matrix: 12,000 functions take 1.2 GB.
+MAX_FUNCTIONS = 12_000
+#: No simplex keeps a correct digit above this degree.
+MAX_DEGREE = 100
+MAX_DIM = 10
+
+#: Thinner than this, relative to its length, a cell counts as flat.
+_FLAT = 1e-8
+_WARN_ABOVE = 1e-7
+_REFUSE_ABOVE = 1e-2
+_CELLS_PROBED = 8
+
+
+def check_size(element: Member) -> Member:
+    if element.size > MAX_FUNCTIONS:
+        raise ValueError(
+            f"{element} has {element.size:,} basis functions on a cell and would need "
+            f"{8 * element.size**2 // 10**6:,} MB for them; the limit is {MAX_FUNCTIONS:,} "
+            "functions. Lower the degree or smoothness; basix_cm.dof_counts still counts them."
+        )
+    if element.degree > MAX_DEGREE or element.dim > MAX_DIM:
+        raise ValueError(
+            f"{element} is past the limits of degree {MAX_DEGREE}, where double precision has "
+            f"given out, and of {MAX_DIM} dimensions. Lower the degree or the dimension."
+        )
+    return element
+
+
+def rounding_errors(element: Member, vertices: np.ndarray) -> np.ndarray:
+    """For each cell, how far a random polynomial of size one moves by way of its DOFs."""
+    random = np.random.default_rng(0)
+    polynomial = np.tile(random.uniform(-1, 1, (element.size, 1)), (len(vertices), 1, 1))
+    samples = bernstein.tabulate(element.degree, random.dirichlet(np.ones(element.dim + 1), 100))
+    with np.errstate(all="ignore"):
+        dofs = apply_functionals(element, vertices, polynomial)
+        errors = np.abs(samples @ (DualBasis(element, vertices).apply(dofs) - polynomial))
+    return np.nan_to_num(errors, nan=np.inf).max(axis=(1, 2))
+
+
+def check_cells(element: Member, vertices: np.ndarray) -> None:
+    """Refuse flat cells, and warn or refuse where rounding spoils the thinnest ones."""
+    if not len(vertices):
+        return
+    shapes = thickness(vertices)
+    thinnest = np.argsort(shapes)[:_CELLS_PROBED]
+    if not shapes[thinnest[0]] >= _FLAT:
+        raise ValueError(
+            f"The cell at {vertices[thinnest[0]].mean(axis=0)} is flat or nearly so: its height "
+            f"is below {_FLAT:g} of its length. Repair or remesh it."
+        )
+    errors = rounding_errors(element, vertices[thinnest])
+    worst = thinnest[np.argmax(errors)]
+    message = (
+        f"In double precision, {element} has relative errors up to {errors.max():.0e} on the "
+        f"cell at {vertices[worst].mean(axis=0)}, whose aspect ratio is {1 / shapes[worst]:.3g}. "
+        "Use better shaped cells, or a lower degree or smoothness."
+    )
+    if errors.max() > _REFUSE_ABOVE:
+        raise ValueError(message)
+    if errors.max() > _WARN_ABOVE:
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
