@@ -16,9 +16,9 @@ _SPLIT_INTO = {"quadrilateral": "triangles"} | dict.fromkeys(
     ("hexahedron", "prism", "pyramid"), "tetrahedra"
 )
 _ALTERNATIVES = "Use basix_cm.ufl.element to solve problems, or basix_cm.NodalBasis to tabulate."
-#: By (dim, smoothness), from benchmarks/accuracy.py: beyond it Basix's basis has fewer than
-#: five correct digits, or takes more than 3 GB to build.
-_HIGHEST_DEGREE = {}
+#: By dimension, then smoothness. Beyond it Basix's basis has fewer than five correct digits or
+#: takes more than 3 GB to build, as benchmarks/accuracy.py measures.
+_HIGHEST_DEGREE = {1: [28] * 13, 2: [28] * 6, 3: [20, 20, 18]}
 
 
 def simplex_type(dim: int) -> basix.CellType:
@@ -103,14 +103,15 @@ def _build(element: Member) -> tuple[basix.finite_element.FiniteElement, dict[st
 
 def _within_reach(element: Member) -> Member:
     """Refuse what Basix's dense construction would get wrong, or could not hold."""
-    # Basix tabulates every derivative of every polynomial at every point.
-    gigabytes = 8 * element.size**2 * count(element.dim + 1, element.radius(0)) // 10**9
-    highest = _HIGHEST_DEGREE.get((element.dim, element.smoothness), 0)
-    if element.degree > highest:
-        cause = f"need about {gigabytes:,} GB" if gigabytes >= 3 else "have fewer than 5 digits"
-        limit = f" The highest degree it can build for this smoothness is {highest}." * bool(highest)
-        raise ValueError(f"Built by Basix, {element} would {cause}.{limit} {_ALTERNATIVES}")
-    return element
+    limits = _HIGHEST_DEGREE[element.dim]
+    if element.smoothness < len(limits) and element.degree <= limits[element.smoothness]:
+        return element
+    # Basix holds two tables of every derivative of every polynomial at every point.
+    derivatives = count(element.dim + 1, element.radius(0))
+    points = element.size - (element.dim + 1) * (derivatives - 1)
+    gigabytes = 16 * points * element.size * derivatives // 10**9
+    cause = f"need about {gigabytes:,} GB" if gigabytes else "have fewer than five correct digits"
+    raise ValueError(f"Built by Basix, {element} would {cause}. {_ALTERNATIVES}")
 
 
 def custom_element_args(

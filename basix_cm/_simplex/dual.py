@@ -69,13 +69,12 @@ class DualBasis:
         for block, rows, taylor in self._vertex_blocks():
             matrix[:, rows, block.dofs] = taylor @ self._from_dofs[block]
         for block, points, stencil in self._higher_blocks():
-            start, stop = block.dofs.start, block.dofs.stop
-            missing = np.empty((self._cells, *block.coefficients.shape, stop))
-            nearby = matrix[:, stencil, :start]
-            missing[..., :start] = self._derivatives(block, -points.values, nearby)
-            own = np.eye(len(block.points))[:, None, :, None] * self._from_dofs[block][:, None, :, None]
-            missing[..., start:] = own.reshape(missing[..., start:].shape)
-            matrix[:, block.coefficients, :stop] = points.solve(missing)
+            earlier = slice(block.dofs.start)
+            carried = self._derivatives(block, -points.solved, matrix[:, stencil, earlier])
+            matrix[:, block.coefficients, earlier] = carried
+            diagonal = points.inverse[:, None, :, None] * self._from_dofs[block][:, None, :, None]
+            shape = (self._cells, *block.coefficients.shape, block.coefficients.size)
+            matrix[:, block.coefficients, block.dofs] = diagonal.reshape(shape)
         return matrix
 
     def apply(self, dofs: np.ndarray) -> np.ndarray:
@@ -131,16 +130,14 @@ class _PointMatrix(NamedTuple):
 
     values: np.ndarray
     factors: tuple[np.ndarray, np.ndarray]
-    #: P⁻¹, where P is so well conditioned that multiplying by it is as good as solving.
-    inverse: np.ndarray | None
+    inverse: np.ndarray
+    #: P⁻¹B
+    solved: np.ndarray
 
     def solve(self, right: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """P⁻¹ along the second axis of (cell, point, β, column)."""
-        if self.inverse is not None:
-            if len(self.inverse) == 1:
-                return right * self.inverse
-            flat = right.reshape(*right.shape[:2], right.shape[2] * right.shape[3])
-            return ((self.inverse.T if transpose else self.inverse) @ flat).reshape(right.shape)
+        """P⁻¹ along the second axis. Multiplying by the inverse would square the error."""
+        if len(self.inverse) == 1:
+            return right * self.inverse
         last = np.moveaxis(right, 1, -1)
         columns = last.reshape(-1, last.shape[-1]).T
         solution = scipy.linalg.lu_solve(self.factors, columns, int(transpose), check_finite=False)
@@ -162,6 +159,6 @@ def _taylor_matrix(dim: int, radius: int) -> np.ndarray:
 def _point_matrix(element: Member, entity_dim: int, order: int) -> _PointMatrix:
     points, degree = lattice_points(element, entity_dim, order), element.degree - order
     values = bernstein.tabulate(degree, points / degree)
-    square = values[:, position(points)]
-    inverse = np.linalg.inv(square) if np.linalg.cond(square, 1) < 30 else None
-    return _PointMatrix(values, scipy.linalg.lu_factor(square), inverse)
+    factors = scipy.linalg.lu_factor(values[:, position(points)])
+    inverse, solved = (scipy.linalg.lu_solve(factors, b) for b in (np.eye(len(points)), values))
+    return _PointMatrix(values, factors, inverse, solved)

@@ -49,8 +49,8 @@ def barycentric_gradients(vertices: np.ndarray) -> np.ndarray:
     edges = edge_vectors(vertices)
     if edges.shape[1] == edges.shape[2]:
         inverse = np.linalg.inv(edges)
-    elif edges.shape[1] == 1:
-        inverse = edges.mT / np.einsum("cei,cei->c", edges, edges)[:, None, None]
+    elif edges.shape[1] <= 1:
+        inverse = edges.mT / np.einsum("cei,cei->ce", edges, edges)[:, None]
     else:
         q, r = np.linalg.qr(edges.mT)
         inverse = q @ np.linalg.inv(r).mT

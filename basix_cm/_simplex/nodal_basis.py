@@ -17,6 +17,7 @@ from .limits import check_cells, check_size
 from .powers import symmetric_powers
 
 _MAX_TABLE_BYTES = 4 * 10**9
+_BATCH_ENTRIES = 10**6
 
 
 class Functional(NamedTuple):
@@ -57,7 +58,7 @@ class NodalBasis:
         self._element = check_size(member(corners.shape[1], degree, smoothness))
         self._vertices = corners[None]
         check_cells(self._element, self._vertices)
-        self._coefficients = DualBasis(self._element, self._vertices).matrix()[0]
+        self._dual = DualBasis(self._element, self._vertices)
         self.degree, self.smoothness = self._element.degree, self._element.smoothness
         self.dim = self._element.size
         dofs = layout(self._element).dofs
@@ -99,9 +100,12 @@ class NodalBasis:
         to_physical = symmetric_powers(barycentric_gradients(self._vertices)[:, :, 1:], min(n, degree))
         table = np.zeros(shape)
         for order, (powers,) in enumerate(to_physical):
-            values = bernstein.tabulate(degree - order, barycentric)
-            reference = bernstein.reference_derivatives(values, dim, degree, order)
-            physical = np.tensordot(powers, reference, 1).reshape(-1, self.dim) @ self._coefficients
-            of_order = slice(count(dim + 1, order - 1), count(dim + 1, order))
-            table[of_order] = physical.reshape(table[of_order].shape)
+            of_order = table[count(dim + 1, order - 1) : count(dim + 1, order)]
+            step = 1 + _BATCH_ENTRIES // (len(powers) * self.dim)
+            for start in range(0, len(points), step):
+                values = bernstein.tabulate(degree - order, barycentric[start : start + step])
+                reference = bernstein.reference_derivatives(values, dim, degree, order)
+                physical = np.tensordot(powers, reference, 1)
+                nodal = self._dual.apply_transpose(physical.reshape(-1, self.dim).T[None])[0]
+                of_order[:, start : start + step] = nodal.T.reshape(physical.shape)
         return table

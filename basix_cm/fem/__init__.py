@@ -1,0 +1,13 @@
+"""Globally C^m spaces in DOLFINx: forms, strong conditions and solvers."""
+
+from ._base.compat import require_dolfinx as _require_dolfinx
+
+_require_dolfinx()
+
+from ._assembly.assemble import assemble_matrix, assemble_vector, integrate
+from ._conditions.conditions import clamped, dirichletbc, point_support, simply_supported
+from ._forms.domains import point_measure
+from ._function import Function
+from ._solvers.linear import LinearProblem
+from ._spaces.space import functionspace
+

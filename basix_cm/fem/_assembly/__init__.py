@@ -1,0 +1,1 @@
+"""From numbers at quadrature points to PETSc vectors and matrices."""

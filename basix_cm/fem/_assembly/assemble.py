@@ -1,0 +1,59 @@
+"""Forms as numbers, PETSc vectors and PETSc matrices, with no conditions applied."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._base.parallel import anywhere, one_thread_per_rank
+from .._conditions.constraint import Constraint
+from .._forms.form import Form
+from . import matrices, vectors
+from .pattern import create_matrix
+from .unknowns import Unknowns
+
+
+@one_thread_per_rank()
+def integrate(form: Any) -> float:
+    """The value of a UFL form without test or trial function, summed over all ranks. Collective."""
+    value = vectors.scalar(Form(form, 0))
+    if not np.isfinite(value):
+        raise vectors.not_finite()
+    return value
+
+
+@one_thread_per_rank()
+def assemble_vector(L: Any) -> PETSc.Vec:
+    """Assemble a linear UFL form, or a list of them as one vector. Collective.
+
+    Ghost contributions have already been added to their owners.
+    """
+    form, (unknowns,) = _compile(L, 1)
+    values = unknowns.restrict(vectors.contributions(form))
+    if anywhere(form.comm, not np.isfinite(values).all()):
+        raise vectors.not_finite()
+    pairs = zip(unknowns.numbers, form.fields[0], strict=True)
+    ghosts = np.concatenate([numbers[field.owned :] for numbers, field in pairs])
+    vector = PETSc.Vec().createGhost(ghosts, (unknowns.size, unknowns.total), comm=form.comm)
+    vector.array[:] = values
+    return vector
+
+
+@one_thread_per_rank()
+def assemble_matrix(a: Any) -> PETSc.Mat:
+    """Assemble a bilinear UFL form, or a nested list of them as one matrix. Collective."""
+    form, (rows, columns) = _compile(a, 2)
+    matrix = create_matrix(form, rows, columns)
+    matrices.fill(matrix, form, rows, columns)
+    return matrix
+
+
+def _compile(source: Any, rank: int) -> tuple[Form, list[Unknowns]]:
+    form = Form(source, rank)
+    if complaint := form.nonconforming():
+        warnings.warn(complaint, stacklevel=4)
+    rows = Unknowns([Constraint(field) for field in form.fields[0]])
+    if rank == 1 or form.is_square:
+        return form, [rows] * rank
+    return form, [rows, Unknowns([Constraint(field) for field in form.fields[1]])]

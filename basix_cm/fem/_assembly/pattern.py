@@ -1,0 +1,113 @@
+"""An empty PETSc matrix with exactly the entries that a form can touch.
+
+All DOFs of an entity couple alike, so the pattern is worked out on entities ("nodes") and
+only then expanded. Sorting it DOF by DOF would take longer than the assembly itself.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from petsc4py import PETSc
+
+from .._base.parallel import Route, anywhere
+from .._forms.form import Form
+from .unknowns import Unknowns
+
+
+class _Nodes(NamedTuple):
+    """The nodes that have unknowns, by ascending first unknown."""
+
+    starts: np.ndarray
+    sizes: np.ndarray
+    #: For each block, the matrix (cell, node) of which cells have which nodes.
+    incidence: list[scipy.sparse.csr_array]
+
+
+def _nodes(unknowns: Unknowns) -> _Nodes:
+    starts, sizes, cell_nodes = [], [], []
+    for constraint, numbers in zip(unknowns.constraints, unknowns.numbers, strict=True):
+        of_cells, first, length = constraint.field.nodes()
+        before = np.concatenate([[0], np.cumsum(constraint.free)])
+        cell_nodes.append(of_cells + sum(map(len, starts)))
+        starts.append(np.append(numbers[constraint.free], -1)[before[first]])
+        sizes.append(before[first + length] - before[first])
+    all_starts, all_sizes = np.concatenate(starts), np.concatenate(sizes)
+    kept = np.flatnonzero(all_sizes)
+    kept = kept[np.argsort(all_starts[kept], kind="stable")]
+    incidence = []
+    for of_cells in cell_nodes:
+        pointers = np.arange(len(of_cells) + 1) * of_cells.shape[1]
+        entries = (np.ones(of_cells.size, dtype=bool), of_cells.ravel(), pointers)
+        incidence.append(scipy.sparse.csr_array(entries, (len(of_cells), len(all_sizes)))[:, kept])
+    return _Nodes(all_starts[kept], all_sizes[kept], incidence)
+
+
+def _couplings(form: Form, rows: _Nodes, columns: _Nodes) -> scipy.sparse.csr_array:
+    graph = scipy.sparse.csr_array((len(rows.sizes), len(columns.sizes)), dtype=bool)
+    if rows is columns:
+        graph = scipy.sparse.eye_array(len(rows.sizes), dtype=bool, format="csr")
+    for integral in form.integrals:
+        for i, side, j, other in {(v.block, v.side, u.block, u.side) for v, u in integral.pairs}:
+            test = rows.incidence[i][integral.sides[side].cells]
+            graph = graph + test.T.tocsr() @ columns.incidence[j][integral.sides[other].cells]
+    return graph
+
+
+def _gather(graph: scipy.sparse.csr_array, rows: _Nodes, columns: _Nodes, unknowns: Unknowns) -> tuple:
+    """Move ghost rows to their owners: the graph, its rows' sizes and its columns' starts and sizes."""
+    comm = unknowns.comm
+    if comm.size == 1:
+        return graph, rows.sizes, columns.starts, columns.sizes
+    owners = np.searchsorted(comm.allgather(unknowns.start + unknowns.size), rows.starts, side="right")
+    owned, ghosts = owners == comm.rank, np.flatnonzero(owners != comm.rank)
+    away, here = graph[ghosts].tocoo(), graph[owned].tocoo()
+    message = [rows.starts[ghosts[away.row]], columns.starts[away.col], columns.sizes[away.col]]
+    row, column, size = Route(comm, owners[ghosts[away.row]]).send(np.column_stack(message)).T
+    starts, first, renumbered = np.unique(
+        np.concatenate([columns.starts, column]), return_index=True, return_inverse=True
+    )
+    i = np.concatenate([here.row, np.searchsorted(rows.starts[owned], row)])
+    j = np.concatenate([renumbered[here.col], renumbered[len(columns.starts) :]])
+    graph = scipy.sparse.csr_array((np.ones(len(i), dtype=bool), (i, j)), (owned.sum(), len(starts)))
+    return graph, rows.sizes[owned], starts, np.concatenate([columns.sizes, size])[first]
+
+
+def _expand(graph: scipy.sparse.csr_array, heights: np.ndarray, starts: np.ndarray, widths: np.ndarray) -> tuple:
+    """PETSc's arrays (pointers, columns, zeros) for a graph of nodes."""
+    graph.sort_indices()
+    first, width = starts[graph.indices], widths[graph.indices]
+    ends = np.concatenate([[0], np.cumsum(width)])
+    # Within a run each column is one more than the last; a running sum then gives them all.
+    columns = np.ones(ends[-1], dtype=PETSc.IntType)
+    columns[ends[:-1]] = first - np.concatenate([[0], (first + width - 1)[:-1]])
+    np.cumsum(columns, out=columns)
+    entries = (np.ones(len(columns), dtype=bool), columns, ends[graph.indptr].astype(PETSc.IntType))
+    one_row_each = scipy.sparse.csr_array(entries, (len(heights), columns.max(initial=0) + 1))
+    rows = one_row_each[np.repeat(np.arange(len(heights)), heights)]
+    pointers, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
+    return pointers, columns, np.zeros(len(columns))
+
+
+def create_matrix(form: Form, rows: Unknowns, columns: Unknowns) -> PETSc.Mat:
+    row_nodes = _nodes(rows)
+    column_nodes = row_nodes if columns is rows else _nodes(columns)
+    graph = _couplings(form, row_nodes, column_nodes)
+    graph, heights, starts, widths = _gather(graph, row_nodes, column_nodes, rows)
+    if anywhere(rows.comm, heights @ (graph @ widths) > np.iinfo(PETSc.IntType).max):
+        raise MemoryError(
+            "A rank would hold more matrix entries than PETSc's 32-bit indices can count. "
+            "Run on more ranks."
+        )
+    if rows.comm.size == 1:
+        arrays = _expand(graph, heights, starts, widths)
+    else:
+        own = (starts >= columns.start) & (starts < columns.start + columns.size)
+        arrays = (
+            _expand(graph[:, own], heights, starts[own] - columns.start, widths[own]),
+            _expand(graph[:, ~own], heights, starts[~own], widths[~own]),
+        )
+    sizes = ((rows.size, rows.total), (columns.size, columns.total))
+    matrix = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=rows.comm)
+    matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
+    return matrix

@@ -1,0 +1,66 @@
+"""The global numbers of the free DOFs of all blocks."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._base.parallel import offset
+from .._conditions.constraint import Constraint
+
+
+class Unknowns:
+    """Each rank numbers its owned free DOFs in turn, block by block, as DOLFINx does.
+
+    Attributes:
+        numbers: For each block, the number of each owned and ghost DOF; -1 if constrained.
+        start, size, total: This rank's first unknown and how many it owns, and the global count.
+    """
+
+    def __init__(self, constraints: list[Constraint]) -> None:
+        self.constraints = constraints
+        self.comm = constraints[0].field.comm
+        self._owned = [np.flatnonzero(c.free[: c.field.owned]) for c in constraints]
+        self._ends = np.cumsum([len(owned) for owned in self._owned])
+        self.size = int(self._ends[-1])
+        self.start, self.total = offset(self.comm, self.size), self.comm.allreduce(self.size)
+        self.numbers = []
+        for constraint, owned, end in zip(constraints, self._owned, self._ends, strict=True):
+            numbers = np.full(constraint.field.size, -1)
+            numbers[owned] = self.start + np.arange(end - len(owned), end)
+            self.numbers.append(constraint.share(numbers).astype(PETSc.IntType))
+
+    def select(self, arrays: list[np.ndarray]) -> np.ndarray:
+        """The owned free entries of each block's array."""
+        return np.concatenate([a[owned] for a, owned in zip(arrays, self._owned, strict=True)])
+
+    def extend(self, values: np.ndarray) -> list[np.ndarray]:
+        """Z y, with ghosts."""
+        arrays = []
+        parts = np.split(values, self._ends[:-1])
+        for constraint, owned, part in zip(self.constraints, self._owned, parts, strict=True):
+            array = np.zeros(constraint.field.size)
+            array[owned] = part
+            constraint.extend(array)
+            arrays.append(constraint.share(array))
+        return arrays
+
+    def restrict(self, contributions: list[np.ndarray]) -> np.ndarray:
+        """Zᵀ b, from each rank's contributions to its owned and ghost entries of b."""
+        pairs = zip(self.constraints, contributions, strict=True)
+        arrays = [constraint.share(array, add_ghosts=True) for constraint, array in pairs]
+        for constraint, array in zip(self.constraints, arrays, strict=True):
+            constraint.extend(array, transpose=True)
+        return self.select(arrays)
+
+    def lift(self) -> list[np.ndarray]:
+        """g, from the present data."""
+        return [constraint.lift() for constraint in self.constraints]
+
+    def norm(self, values: np.ndarray) -> float:
+        return float(np.sqrt(self.dot(values, values)))
+
+    def dot(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return self.comm.allreduce(first @ second)
+
+    def vector(self, values: np.ndarray) -> PETSc.Vec:
+        """A PETSc view of owned values."""
+        return PETSc.Vec().createWithArray(values, size=(self.size, self.total), comm=self.comm)

@@ -1,0 +1,1 @@
+"""DOLFINx, MPI and the mesh, as the other layers need them."""

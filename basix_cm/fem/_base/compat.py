@@ -1,0 +1,61 @@
+"""Everything that depends on the DOLFINx build, its version or its private names."""
+
+from typing import Any, NoReturn
+
+_HOW_TO_GET = (
+    "Use a conda-forge, Spack or Docker installation of FEniCSx 0.11, or, on Linux x86-64 with "
+    'Python 3.12 or later, run `pip install ".[dolfinx]"` in the basix-cm checkout.'
+)
+
+
+def require_dolfinx() -> None:
+    """Import DOLFINx in the order that its wheel needs, or say what is wrong."""
+    try:
+        from mpi4py import MPI  # noqa: F401
+
+        import dolfinx
+        from petsc4py import PETSc
+    except ImportError as error:
+        raise ImportError(
+            f"basix_cm.fem needs DOLFINx 0.11 with PETSc and MPI ({error}). {_HOW_TO_GET}"
+        ) from error
+    if dolfinx.__version__.split(".")[:2] != ["0", "11"]:
+        raise ImportError(
+            f"basix_cm.fem supports DOLFINx 0.11, not {dolfinx.__version__}. {_HOW_TO_GET}"
+        )
+    if (scalar := PETSc.ScalarType.__name__) != "float64":
+        raise ImportError(
+            f"basix_cm.fem needs real double precision, but this PETSc is built for {scalar}; "
+            "complex numbers are not supported. Use the real build of DOLFINx, and write a "
+            "complex problem for its real and imaginary parts with shape=(2,)."
+        )
+
+
+def mesh_of(domain: Any) -> Any:
+    """The DOLFINx mesh behind a UFL domain."""
+    from dolfinx.mesh import Mesh
+
+    if domain.ufl_cargo() is None:
+        raise ValueError("The form is not defined on a DOLFINx mesh.")
+    return Mesh(domain.ufl_cargo(), domain)
+
+
+def tags_belong_to(tags: Any, mesh: Any) -> bool:
+    return tags.topology is mesh.topology._cpp_object
+
+
+def condition_belongs_to(bc: Any, space: Any) -> bool:
+    """Whether a stock Dirichlet condition is on a stock space or one of its components."""
+    condition_space = getattr(bc.function_space, "_cpp_object", bc.function_space)
+    return bool(space._cpp_object.contains(condition_space))
+
+
+class NotStock:
+    """Stops stock DOLFINx, which reaches for `_cpp_object` before it uses any object."""
+
+    _instead: str
+
+    @property
+    def _cpp_object(self) -> NoReturn:
+        # DOLFINx catches TypeError and AttributeError to try other overloads.
+        raise RuntimeError(f"Stock DOLFINx cannot use a basix_cm {type(self).__name__}. {self._instead}")

@@ -1,0 +1,99 @@
+"""Errors, reductions and messages that involve all ranks."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import la
+from dolfinx.common import IndexMap
+from threadpoolctl import ThreadpoolController
+
+
+@contextmanager
+def collective_errors(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on every rank what the block raises on any. The block must not communicate."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        failure = error
+    first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
+    if first == comm.size:
+        return
+    # Only built-in classes are sure to pickle and to take a single message.
+    kind = next((c for c in type(failure).__mro__ if c.__module__ == "builtins"), RuntimeError)
+    kind, message = comm.bcast((kind, str(failure)), root=first)
+    raise failure or kind(message)
+
+
+def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
+    return comm.allreduce(bool(condition), MPI.LOR)
+
+
+def share(index_map: IndexMap, values: np.ndarray, add_ghosts: bool = False) -> np.ndarray:
+    """Values (owned and ghost index, ...) with ghosts set by their owners.
+
+    With `add_ghosts`, each owner first adds what its ghosts hold.
+    """
+    if index_map.comm.size == 1 or 0 in values.shape[1:]:
+        return values
+    dtype = np.float64 if values.dtype.kind == "f" else np.int64
+    vector = la.vector(index_map, int(np.prod(values.shape[1:])), dtype)
+    vector.array[:] = values.ravel()
+    if add_ghosts:
+        vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array.reshape(values.shape).astype(values.dtype)
+
+
+def local_size(index_map: IndexMap) -> int:
+    """The number of owned and ghost indices."""
+    return index_map.size_local + index_map.num_ghosts
+
+
+def offset(comm: MPI.Comm, size: int) -> int:
+    """The sum of `size` over the earlier ranks."""
+    return comm.exscan(int(size)) or 0
+
+
+class Route:
+    """Sends the rows of arrays to fixed ranks, and answers back."""
+
+    def __init__(self, comm: MPI.Comm, destinations: np.ndarray) -> None:
+        self._comm = comm
+        self._order = np.argsort(destinations, kind="stable")
+        self._sent = np.bincount(destinations, minlength=comm.size)
+        self._received = np.empty_like(self._sent)
+        comm.Alltoall(self._sent, self._received)
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """The rows that all ranks address to this one."""
+        return self._exchange(rows[self._order], self._sent, self._received)
+
+    def answer(self, rows: np.ndarray) -> np.ndarray:
+        """Return one row for each received; they arrive in the order of `destinations`."""
+        return self._exchange(rows, self._received, self._sent)[np.argsort(self._order)]
+
+    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        width = int(np.prod(rows.shape[1:]))
+        result = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        self._comm.Alltoallv([np.ascontiguousarray(rows), sent * width], [result, received * width])
+        return result
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_thread_per_rank() -> Iterator[None]:
+    """Under MPI, keep the ranks' BLAS threads from fighting over the same cores."""
+    if MPI.COMM_WORLD.size == 1:
+        yield
+        return
+    with _thread_pools().limit(limits=1, user_api="blas"):
+        yield

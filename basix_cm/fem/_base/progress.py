@@ -1,0 +1,31 @@
+"""Progress of long work: on a terminal, from rank 0, and silent otherwise."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mpi4py import MPI
+
+from tqdm import tqdm
+
+_DELAY = 3.0
+
+
+def _wanted() -> bool:
+    # mpiexec hides the terminal behind a pipe, so the variable can overrule.
+    setting = os.environ.get("BASIX_CM_PROGRESS", "")
+    on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    return MPI.COMM_WORLD.rank == 0 and (setting != "0" if setting else on_terminal)
+
+
+def progress(label: str, total: int | None = None, unit: str = " cells") -> tqdm:
+    """A bar that appears once the work has taken a few seconds."""
+    return tqdm(desc=label, total=total, unit=unit, delay=_DELAY, leave=False, disable=not _wanted())
+
+
+@contextmanager
+def announce(label: str, long: bool) -> Iterator[None]:
+    """Name one blocking call while it runs, if it is expected to take long."""
+    with tqdm(desc=label, bar_format="{desc} ...", leave=False, disable=not (long and _wanted())):
+        yield

@@ -1,0 +1,1 @@
+"""Strong conditions: the subspace that they leave free, and their data."""

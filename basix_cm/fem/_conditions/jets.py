@@ -1,0 +1,126 @@
+"""What the facets through an entity ask of its DOFs of one order at one point.
+
+Those DOFs are a symmetric tensor on the entity's normal space. In an orthonormal basis made
+of a facet's tangents and then its normal, a condition on the j-th normal derivative fixes the
+tensor's entries with exactly j normal indices. Arrays here are (entity, facet, ...).
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from ..._combinatorics.multiindex import multiindices, multinomials
+from ..._simplex.powers import symmetric_powers
+
+#: A DOF that moves the traces by less than this share of its size stays free.
+_INVISIBLE = 1e-9
+#: Conditions on lower derivatives have precedence for what they determine at least this well.
+_WELL_DETERMINED = 0.1
+#: Above this angle a crease is real, however coarsely its coordinates may be rounded.
+_SURELY_A_CREASE = 0.03
+
+
+def merge_planes(bases: np.ndarray, tolerances: np.ndarray, doubts: np.ndarray) -> np.ndarray:
+    """Give the facets that lie in one plane the basis of the first of them.
+
+    Args:
+        bases: (entity, facet, direction, coordinate), with the normal last.
+        tolerances: The angle within which a facet joins a plane.
+        doubts: The angle within which rounding could have tilted it out of one.
+    """
+    merged, entities = bases.copy(), np.arange(len(bases))
+    for facet in range(1, bases.shape[1]):
+        earlier, normal = merged[:, :facet, -1], bases[:, facet, None, -1]
+        cosines = (earlier * normal).sum(axis=2, keepdims=True)
+        sines = np.linalg.norm(normal - cosines * earlier, axis=2)
+        same = sines <= np.maximum(tolerances[:, :facet], tolerances[:, facet, None])
+        doubt = np.minimum(np.maximum(doubts[:, :facet], doubts[:, facet, None]), _SURELY_A_CREASE)
+        unclear = (sines <= doubt) & ~same.any(axis=1, keepdims=True)
+        if unclear.any():
+            raise ValueError(
+                f"Boundary facets meet at an angle of {sines[unclear].max():.1e}, which may be a "
+                "crease or just rounded coordinates. Pass tolerance= to the condition: above that "
+                "angle for a flat wall, below it for a crease."
+            )
+        first = np.where(same.any(axis=1), same.argmax(axis=1), facet)
+        merged[:, facet] = merged[entities, first]
+    return merged
+
+
+class Jet:
+    """The conditions on the DOFs of one derivative order.
+
+    Attributes:
+        free: (entity, dof): the DOFs that remain unknowns.
+        extension: (entity, dof, dof): all DOFs in terms of the free ones, for zero data.
+    """
+
+    def __init__(
+        self, order: int, bases: np.ndarray, merged: np.ndarray, prescribed: np.ndarray, tolerance: np.ndarray
+    ) -> None:
+        """`prescribed` has bit j set where a facet gives the j-th normal derivative."""
+        self._order, self._bases = order, bases
+        self._normal_orders = multiindices(bases.shape[2], order)[:, -1]
+        self._active = (prescribed[:, :, None] >> self._normal_orders) & 1
+        # With these weights a change of orthonormal basis is an orthogonal matrix.
+        self._weights = np.sqrt(multinomials(bases.shape[2], order))
+        # Unless each facet gives orders 0 to r, even the angles between planes affect the rank.
+        angles_matter = np.any(prescribed & (prescribed + 1), axis=1)
+        cutoff = np.maximum(_INVISIBLE, angles_matter * 2 * (order + 1) * tolerance)
+        _, values, vectors = np.linalg.svd(self._rows(merged), full_matrices=False)
+        vectors *= (values > cutoff[:, None])[:, :, None]
+        self._constrained = vectors.mT @ vectors
+        self.free, weighted = _echelon(np.eye(len(self._weights)) - self._constrained)
+        self.extension = weighted * self._weights / self._weights[:, None]
+
+    def _rows(self, bases: np.ndarray) -> np.ndarray:
+        """The conditions (entity, facet and entry, weighted dof); zero where there is none."""
+        entities, facets, width, _ = bases.shape
+        powers = symmetric_powers(bases.reshape(-1, width, width), self._order)[-1]
+        rows = (self._weights[:, None] * powers / self._weights).reshape(entities, facets, -1, powers.shape[2])
+        return (rows * self._active[..., None]).reshape(entities, -1, powers.shape[2])
+
+    @cached_property
+    def _fit(self) -> np.ndarray:
+        """A least-squares inverse of the conditions, taking lower normal derivatives first.
+
+        So where data disagree, as at the corners of a driven cavity, the value is kept.
+        """
+        rows, remaining = self._rows(self._bases), self._constrained
+        orders = np.tile(self._normal_orders, self._bases.shape[1])
+        fit = np.zeros(rows.mT.shape)
+        for stage in range(self._order + 1):
+            taken = rows * (orders <= stage)[:, None]
+            left, values, right = np.linalg.svd(taken @ remaining, full_matrices=False)
+            kept = values > (_WELL_DETERMINED if stage < self._order else _INVISIBLE / 10)
+            inverse = right.mT * np.divide(kept, values, where=kept, out=np.zeros_like(values))[:, None] @ left.mT
+            fit += inverse * (orders <= stage) - (inverse @ taken) @ fit
+            remaining = remaining - (right.mT * kept[:, None]) @ right
+        return fit
+
+    def lift(self, data: np.ndarray) -> np.ndarray:
+        """DOFs (entity, point, dof), zero where free, from entries (entity, facet, point, entry)."""
+        weighted = (data * (self._active * self._weights)[:, :, None]).transpose(0, 2, 1, 3)
+        dofs = weighted.reshape(*weighted.shape[:2], -1) @ self._fit.mT / self._weights
+        return (dofs - dofs @ self.extension.mT) * ~self.free[:, None]
+
+
+def _echelon(projectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Coordinates that parametrise each projector's range, and the range in terms of them.
+
+    An orthonormal basis would mix DOFs needlessly, and spoil the scaling of stretched cells.
+    """
+    entities, size = np.arange(len(projectors)), projectors.shape[1]
+    free, rest = np.zeros(projectors.shape[:2], dtype=bool), projectors.copy()
+    for _ in range(size):
+        diagonal = np.einsum("eii->ei", rest)
+        pivot = np.argmax(diagonal.round(6), axis=1)
+        height = diagonal[entities, pivot]
+        found = height > 0.5 / size
+        free[entities, pivot] |= found
+        column = rest[entities, pivot] * (found / np.sqrt(np.maximum(height, 0.5 / size)))[:, None]
+        rest -= column[:, :, None] * column[:, None]
+    columns = projectors * free[:, None]
+    square = columns * free[:, :, None] + np.eye(size) * ~free[:, None]
+    basis = np.where(free[:, :, None], np.eye(size), np.linalg.solve(square, columns.mT).mT)
+    return free, np.where(np.abs(basis) < 1e-14, 0, basis)

@@ -1,0 +1,105 @@
+"""The cells, facets and points that a measure integrates over."""
+
+from typing import Any
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx.mesh import Mesh, MeshTags
+
+from ..._simplex.geometry import barycentric_coordinates
+from .._base.compat import tags_belong_to
+from .._base.geometry import Geometry, Side
+from .._base.parallel import anywhere
+from .._base.search import Search, common_points
+from .rules import Rule
+
+MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
+
+
+class Points:
+    """The subdomain data of `point_measure`."""
+
+    def __init__(self, points: np.ndarray) -> None:
+        self.points = points
+
+    def ufl_id(self) -> int:
+        return id(self)
+
+
+def point_measure(mesh: Mesh, points: npt.ArrayLike) -> ufl.Measure:
+    """A measure that sums the integrand's values at points anywhere in the mesh. Collective.
+
+    `P * v * point_measure(mesh, points)` is a load P at each point, and `k * u * v` a spring.
+
+    Args:
+        mesh: The mesh.
+        points: (point, coordinate), the same on all ranks.
+    """
+    geometry = Geometry(mesh)
+    array = common_points(geometry, points)
+    Search(geometry, array)
+    return ufl.Measure("dP", domain=mesh, subdomain_data=Points(array))
+
+
+def point_rules(geometry: Geometry, data: Points) -> list[tuple[Side, Rule]]:
+    """One rule for each cell that holds some of the points; each point is on one rank."""
+    search = Search(geometry, data.points if geometry.comm.rank == 0 else data.points[:0])
+    rules = []
+    for cell in np.unique(search.cells):
+        held = search.points[None, search.cells == cell]
+        coordinates = barycentric_coordinates(geometry.vertices[cell, None], held)[0]
+        rules.append((geometry.whole_cells(cell[None]), Rule(geometry.dim, coordinates)))
+    return rules
+
+
+def entity_dim(kind: str, dim: int) -> int:
+    return {"cell": dim, "vertex": 0}.get(kind, dim - 1)
+
+
+def sides(geometry: Geometry, kind: str, marker: Any, data: Any) -> list[Side]:
+    """This rank's part of a domain: one `Side`, or two for interior facets."""
+    dim = entity_dim(kind, geometry.dim)
+    members = _all_members(geometry, kind)
+    if marker != "everywhere":
+        members = np.intersect1d(members, _tagged(geometry, kind, marker, data))
+        if not anywhere(geometry.comm, len(members) > 0):
+            raise ValueError(
+                f"{MEASURES[kind]}({marker}) is empty: no {kind.replace('_', ' ')} has that tag. "
+                "Check the tags, or drop the term."
+            )
+    if kind == "cell":
+        return [geometry.whole_cells(members)]
+    inside = kind == "interior_facet"
+    return [
+        geometry.sub_entities(*geometry.neighbours(members, dim, which), dim, sort=inside)
+        for which in range(1 + inside)
+    ]
+
+
+def _all_members(geometry: Geometry, kind: str) -> np.ndarray:
+    dim, topology = entity_dim(kind, geometry.dim), geometry.topology
+    if "facet" not in kind:
+        return np.arange(topology.index_map(dim).size_local)
+    boundary = geometry.boundary_facets()
+    if kind == "exterior_facet":
+        return boundary
+    interior = np.setdiff1d(np.arange(topology.index_map(dim).size_local), boundary)
+    cells = np.diff(topology.connectivity(dim, geometry.dim).offsets)[interior]
+    if anywhere(geometry.comm, np.any(cells < 2)):
+        raise ValueError("dS needs ghost cells: create the mesh with GhostMode.shared_facet.")
+    return interior
+
+
+def _tagged(geometry: Geometry, kind: str, marker: Any, data: Any) -> np.ndarray:
+    dim, name = entity_dim(kind, geometry.dim), MEASURES[kind]
+    if not isinstance(data, MeshTags):
+        raise ValueError(
+            f"{name}({marker}) needs MeshTags, not {type(data).__name__}: create the measure as "
+            f'ufl.Measure("{name}", domain=mesh, subdomain_data=tags).'
+        )
+    if not tags_belong_to(data, geometry.mesh):
+        raise ValueError(f"The tags of {name} belong to another mesh; tag this one.")
+    if data.dim != dim:
+        raise ValueError(f"{name} needs tags on entities of dimension {dim}, not {data.dim}.")
+    return data.find(marker)

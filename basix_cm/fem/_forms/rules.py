@@ -1,0 +1,80 @@
+"""Quadrature rules, with the tables that belong to them."""
+
+from collections.abc import Callable
+from math import factorial
+from typing import Any
+
+import basix
+import numpy as np
+
+from ..._basix_element import simplex_type
+from ..._combinatorics.family import whole_number
+from ..._combinatorics.multiindex import count
+from ..._simplex import bernstein
+from .._spaces.fields import barycentric
+
+_KEYS = {"quadrature_degree", "quadrature_rule", "quadrature_points", "quadrature_weights", "cellwise"}
+_MAX_TABLE_BYTES = 2 * 10**9
+
+
+class Rule:
+    """Points on the first vertices of a cell.
+
+    Weights are relative to the volume that those vertices span. Without weights, values at
+    the points are simply summed.
+    """
+
+    def __init__(self, dim: int, on_entity: np.ndarray, weights: np.ndarray | None = None) -> None:
+        self.dim = dim
+        self.points = np.pad(on_entity, ((0, 0), (0, dim + 1 - on_entity.shape[1])))
+        self.entity_dim = 0 if weights is None else on_entity.shape[1] - 1
+        self.weights = np.ones(len(on_entity)) if weights is None else weights
+        self._tables: dict[tuple, np.ndarray] = {}
+
+    def table(self, compute: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+        """`compute(self, *arguments)`, kept for as long as the rule is."""
+        key = (compute, *arguments)
+        if key not in self._tables:
+            self._tables[key] = compute(self, *arguments)
+        return self._tables[key]
+
+    def values(self, degree: int) -> np.ndarray:
+        """Bernstein polynomials (point, polynomial)."""
+        return self.table(_values, degree)
+
+    def means(self, degree: int) -> np.ndarray:
+        return self.table(_means, degree)
+
+
+def _values(rule: Rule, degree: int) -> np.ndarray:
+    return bernstein.tabulate(degree, rule.points)
+
+
+def _means(rule: Rule, degree: int) -> np.ndarray:
+    return rule.weights @ rule.values(degree)
+
+
+def quadrature(dim: int, entity_dim: int, metadata: dict, estimate: int, element_degree: int) -> Rule:
+    """The rule that FFCx would use for an integral with this metadata."""
+    if unknown := metadata.keys() - _KEYS:
+        raise ValueError(f"Unknown metadata {sorted(unknown)}; the known keys are {sorted(_KEYS)}.")
+    scheme, degree = metadata.get("quadrature_rule", "default"), metadata.get("quadrature_degree")
+    if ("quadrature_points" in metadata, "quadrature_weights" in metadata) != (scheme == "custom",) * 2:
+        raise ValueError('quadrature_points and quadrature_weights go with quadrature_rule "custom".')
+    if scheme == "vertex" or entity_dim == 0:
+        return Rule(dim, np.eye(entity_dim + 1), np.full(entity_dim + 1, 1 / (entity_dim + 1)))
+    if scheme == "custom":
+        points, weights = (np.asarray(metadata[f"quadrature_{key}"]) for key in ("points", "weights"))
+        if weights.ndim != 1 or points.shape != (len(weights), entity_dim):
+            raise ValueError(f"A custom rule needs points (point, {entity_dim}) and weights (point,).")
+    else:
+        degree = estimate if degree in (None, -1) else whole_number("quadrature_degree", degree)
+        size = 8 * (degree // 2 + 1) ** entity_dim * count(dim + 1, element_degree)
+        if size > _MAX_TABLE_BYTES or degree > 500:
+            raise ValueError(
+                f"Quadrature of degree {degree} is out of reach ({size // 10**6:,} MB of tables). "
+                "Choose a lower one, as in ufl.dx(degree=30)."
+            )
+        kind = basix.quadrature.string_to_type(scheme)
+        points, weights = basix.make_quadrature(simplex_type(entity_dim), degree, rule=kind)
+    return Rule(dim, barycentric(points), weights * factorial(entity_dim))

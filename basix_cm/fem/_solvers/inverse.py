@@ -1,0 +1,205 @@
+"""Solving with an operator: the choice of method, the singularity test and refinement."""
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._base.parallel import anywhere
+from .._base.progress import announce, progress
+from . import schwarz
+from .operator import Operator
+from .options import Options
+
+_METHODS = ("auto", "direct", "iterative")
+#: From this many unknowns on, the iterative method is the faster one in 3D.
+_ITERATE_FROM = 30_000
+#: A factorisation that leaves this share of an error in place has no reliable digit.
+_MAX_CONTRACTION = 0.25
+#: The largest relative error that may remain when rounding stops the refinement.
+_MAX_NOISE = 1e-6
+_MAX_REFINEMENTS = 30
+
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+
+
+class Singular(RuntimeError):
+    def __init__(self) -> None:
+        super().__init__(
+            "The matrix is singular, or too ill-conditioned for double precision. Add conditions "
+            "or point supports until no motion is free of energy. If there are enough, the mesh "
+            "is too fine, graded or stretched for this order: coarsen it, or align thin cells "
+            "with the axes."
+        )
+
+
+class Inverse:
+    """Wraps a KSP. Call `update` whenever the operator's matrix has been assembled."""
+
+    def __init__(self, operator: Operator, ksp: PETSc.KSP, method: str, options: Options) -> None:
+        if method not in _METHODS:
+            raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
+        if method == "iterative" and (obstacle := schwarz.obstacle(operator)):
+            raise ValueError(f'The iterative method {obstacle}. Use method="direct".')
+        self._operator, self.ksp, self._options, self._method = operator, ksp, options, method
+        self._unknowns = operator.unknowns
+        self._configuration: tuple[bool, bool] | None = None
+        self._contraction = 1.0
+        self._bar = progress("")
+        ksp.setOperators(operator.matrix)
+        ksp.setMonitor(lambda *_: self._bar.update())
+
+    def update(self, test: bool = True) -> None:
+        """Factorise or build the preconditioner, and `test` that the matrix is not singular."""
+        operator = self._operator
+        symmetric = operator.is_symmetric()
+        definite = symmetric and not anywhere(self._unknowns.comm, np.any(operator.diagonal() <= 0))
+        if self._method == "iterative" and not definite:
+            raise ValueError(
+                'The iterative method needs a symmetric positive definite form. Use method="direct".'
+            )
+        self._configure(self._method == "iterative" or (definite and self._prefers_iteration()), symmetric)
+        try:
+            self._set_up()
+        except schwarz.NotDefinite:
+            if not self._fall_back():
+                raise
+        if test:
+            self._test()
+
+    def _prefers_iteration(self) -> bool:
+        operator, given = self._operator, self._options.given
+        return (
+            self._method == "auto"
+            and self._unknowns.total >= _ITERATE_FROM
+            and operator.form.inputs.geometry.dim == 3
+            and not schwarz.obstacle(operator)
+            and not any(key.startswith(("ksp_type", "pc_", "mat_")) for key in given)
+        )
+
+    def _configure(self, iterative: bool, symmetric: bool) -> None:
+        if self._configuration == (iterative, symmetric):
+            return
+        self._configuration, pc = (iterative, symmetric), self.ksp.getPC()
+        pc.setType("none")
+        self.ksp.setType("cg" if iterative else "preonly")
+        self.ksp.setTolerances(rtol=1e-10, max_it=1000)
+        if iterative:
+            pc.setType("python")
+            pc.setPythonContext(schwarz.Schwarz(self._operator))
+        else:
+            pc.setType("cholesky" if symmetric else "lu")
+            pc.setFactorSolverType("mumps")
+        with self._options.visible():
+            self.ksp.setFromOptions()
+
+    @property
+    def _schwarz(self) -> schwarz.Schwarz | None:
+        pc = self.ksp.getPC()
+        return pc.getPythonContext() if pc.getType() == "python" else None
+
+    def _set_up(self) -> None:
+        if self._schwarz:
+            # Called here and not by PETSc, which would wrap its errors.
+            self._schwarz.build()
+        entries = self._operator.matrix.getInfo()["nz_used"]
+        # Pivoting needs room that MUMPS's estimate lacks; untouched room costs no memory.
+        with self._options.visible({"mat_mumps_icntl_14": 100}):
+            with announce("Factorising", entries > 10**7 and not self._schwarz):
+                self.ksp.setUp()
+
+    def _fall_back(self) -> bool:
+        """Change to the direct method for good, if the choice was ours."""
+        if self._method != "auto" or not self._schwarz:
+            return False
+        self._method = "direct"
+        self._configure(iterative=False, symmetric=True)
+        self._set_up()
+        return True
+
+    def _test(self) -> None:
+        """Solving with noise brings out the weakest mode; see if the matrix has that one right.
+
+        On a mode without energy the matrix holds only rounding errors, and `apply` finds zero.
+        """
+        operator, unknowns, noise = self._operator, self._unknowns, self._operator.random()
+        if self._schwarz:
+            mode = self._schwarz.coarse_solve(noise)
+            if energy := unknowns.dot(mode, noise):
+                if not abs(unknowns.dot(mode, operator.apply(mode)) / energy - 1) < _MAX_CONTRACTION:
+                    raise Singular
+            return
+        mode = self._solve(noise)
+        self._contraction = unknowns.norm(self._solve(noise - operator.apply(mode))) / unknowns.norm(mode)
+        if not self._contraction < _MAX_CONTRACTION:
+            raise Singular
+
+    def _solve(self, right: np.ndarray) -> np.ndarray:
+        solution = np.zeros_like(right)
+        with self._options.visible(), progress("Solving", unit=" iterations") as self._bar:
+            self.ksp.solve(self._unknowns.vector(right), self._unknowns.vector(solution))
+        reason, pc = self.ksp.getConvergedReason(), self.ksp.getPC()
+        if reason > 0:
+            return solution
+        if self._fall_back():
+            self._test()
+            return self._solve(right)
+        if pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+            raise MemoryError(
+                'The factorisation ran out of memory. Use method="iterative" or more ranks, or '
+                'raise "mat_mumps_icntl_14" in petsc_options.'
+            )
+        if self.ksp.getType() == "preonly":
+            raise Singular
+        raise RuntimeError(
+            f"The linear solver did not converge: {_REASONS[reason]} after "
+            f"{self.ksp.getIterationNumber()} iterations. The matrix may be singular or indefinite; "
+            'check the conditions, raise "ksp_max_it" or use method="direct".'
+        )
+
+    def solve(self, load: np.ndarray, lift: list[np.ndarray], refine: bool) -> np.ndarray:
+        """The scaled unknowns y with `operator.apply(y, lift) = load`."""
+        operator, norm = self._operator, self._unknowns.norm
+        lifted = anywhere(self._unknowns.comm, any(array.any() for array in lift))
+        right = load - operator.apply(np.zeros_like(load), lift) if lifted else load
+        self.ksp.setConvergenceHistory(reset=True)
+        values = self._solve(right)
+        if not refine:
+            return values
+        if self.ksp.getType() != "preonly":
+            return self._refine_iteratively(values, load, lift)
+        size, previous = max(norm(values), norm(load) * lifted), np.inf
+        for _ in range(_MAX_REFINEMENTS):
+            correction = self._solve(load - operator.apply(values, lift))
+            values += correction
+            change = norm(correction)
+            if self._contraction * change <= 1e-16 * size:
+                return values
+            if change > previous / 2:
+                break
+            previous = change
+        if not change <= _MAX_NOISE * size:
+            raise Singular
+        return values
+
+    def _refine_iteratively(self, values: np.ndarray, load: np.ndarray, lift: list[np.ndarray]) -> np.ndarray:
+        """Iterate on until the matrix-free residual meets the tolerance too, or stops falling."""
+        ksp = self.ksp
+        rtol, atol, _, _ = ksp.getTolerances()
+        first = ksp.getConvergenceHistory()[0]
+        iterations, previous = ksp.getIterationNumber(), np.inf
+        # The slack keeps rounding from starting a pass that has nothing to gain.
+        ksp.setTolerances(atol=max(atol, 1.5 * rtol * first))
+        try:
+            for _ in range(_MAX_REFINEMENTS):
+                values += self._solve(load - self._operator.apply(values, lift))
+                iterations += ksp.getIterationNumber()
+                if ksp.getIterationNumber() == 0:
+                    break
+                if (residual := ksp.getConvergenceHistory()[0]) > previous / 2:
+                    if residual > _MAX_NOISE * first:
+                        raise Singular
+                    break
+                previous = residual
+        finally:
+            ksp.setTolerances(atol=atol)
+        ksp.setIterationNumber(iterations)
+        return values

@@ -1,0 +1,105 @@
+"""A bilinear form on the free unknowns, both as a matrix and matrix-free."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._assembly import matrices, vectors
+from .._assembly.pattern import create_matrix
+from .._assembly.unknowns import Unknowns
+from .._base.parallel import anywhere
+from .._conditions.constraint import constraints
+from .._forms.form import Form
+
+
+def square_form(a: Any, spaces: list[list[Any]] | None = None) -> Form:
+    form = Form(a, 2, spaces)
+    if not form.is_square:
+        raise ValueError("Take the test and trial functions from the same space objects.")
+    if complaint := form.nonconforming():
+        raise ValueError(complaint)
+    return form
+
+
+def free_unknowns(form: Form, bcs: Any) -> Unknowns:
+    return Unknowns(constraints(form.spaces[0], form.fields[0], bcs))
+
+
+class Operator:
+    """S Zᵀ A Z S. The scaling S evens out DOFs that differ by powers of the cell size.
+
+    The matrix loses digits as h^(-2m-2), and `apply` only as h^(-m-1), since it goes through
+    the derivatives of the function at quadrature points.
+    """
+
+    def __init__(self, form: Form, unknowns: Unknowns) -> None:
+        self.form, self.unknowns = form, unknowns
+        self.matrix = create_matrix(form, unknowns, unknowns)
+        self.scale = np.ones(unknowns.size)
+        self._trial = [np.zeros(field.size) for field in form.fields[1]]
+        self._action = form.action(self._trial)
+        self._assembled_with: list[np.ndarray] | None = None
+        self._is_zero = True
+
+    def is_current(self) -> bool:
+        """Whether the matrix was assembled with the present constants and functions."""
+        self.form.prepare()
+        then, now = self._assembled_with, self.form.inputs.values()
+        return not anywhere(self.form.comm, then is None or not all(map(np.array_equal, then, now)))
+
+    def assemble(self, scale: np.ndarray | None = None) -> None:
+        """Assemble with the given scaling, or with one that makes the diagonal ±1."""
+        self._assembled_with = None
+        if not self._is_zero:
+            self.matrix.zeroEntries()
+        self._is_zero = False
+        matrices.fill(self.matrix, self.form, self.unknowns, self.unknowns)
+        self.scale = self._equilibration() if scale is None else scale
+        factors = self.unknowns.vector(self.scale)
+        self.matrix.diagonalScale(factors, factors)
+        self._assembled_with = [values.copy() for values in self.form.inputs.values()]
+
+    def _equilibration(self) -> np.ndarray:
+        diagonal = np.abs(self.diagonal())
+        scale = np.divide(1, np.sqrt(diagonal), where=diagonal > 0, out=np.zeros_like(diagonal))
+        if anywhere(self.form.comm, not diagonal.all()):
+            # Multipliers have no diagonal; random signs sample the norms of their rows.
+            squares = np.mean([self.multiply(scale * self.random(i)) ** 2 for i in range(8)], axis=0)
+            scale[diagonal == 0] = 1 / np.sqrt(np.where(squares > 0, squares, 1))[diagonal == 0]
+        return scale
+
+    def diagonal(self) -> np.ndarray:
+        values = np.empty(self.unknowns.size)
+        self.matrix.getDiagonal(self.unknowns.vector(values))
+        return values
+
+    def random(self, seed: int = 0) -> np.ndarray:
+        return np.random.default_rng([seed, self.form.comm.rank]).normal(size=self.unknowns.size)
+
+    def multiply(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """The matrix times scaled unknowns."""
+        result = np.empty_like(values)
+        multiply = self.matrix.multTranspose if transpose else self.matrix.mult
+        multiply(self.unknowns.vector(values), self.unknowns.vector(result))
+        return result
+
+    def is_symmetric(self) -> bool:
+        values, norm = self.random(), self.unknowns.norm
+        product = self.multiply(values)
+        return norm(product - self.multiply(values, transpose=True)) <= 1e-11 * norm(product)
+
+    def dofs(self, values: np.ndarray, lift: list[np.ndarray] | None = None) -> list[np.ndarray]:
+        """g + Z S y for each block."""
+        arrays = self.unknowns.extend(self.scale * values)
+        return arrays if lift is None else [a + g for a, g in zip(arrays, lift, strict=True)]
+
+    def load(self, form: Form) -> np.ndarray:
+        """S Zᵀ b for a linear form."""
+        return self.scale * self.unknowns.restrict(vectors.contributions(form))
+
+    def apply(self, values: np.ndarray, lift: list[np.ndarray] | None = None) -> np.ndarray:
+        """S Zᵀ A (g + Z S y), without the matrix."""
+        for trial, array in zip(self._trial, self.dofs(values, lift), strict=True):
+            trial[:] = array
+        return self.load(self._action)

@@ -1,0 +1,3 @@
+class NotDefinite(Exception): pass
+class Schwarz: pass
+def obstacle(operator): return "todo"

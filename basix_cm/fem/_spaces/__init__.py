@@ -1,0 +1,1 @@
+"""Smooth spaces, and smooth and stock spaces seen as Bernstein polynomials."""

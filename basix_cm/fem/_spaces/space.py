@@ -1,0 +1,113 @@
+"""The C^m function space on a DOLFINx mesh."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import basix
+import numpy as np
+import ufl
+from dolfinx.mesh import Mesh
+
+from ..._basix_element import recognise, simplex_type
+from ..._combinatorics.family import whole_number
+from ..._simplex.functionals import layout
+from ..._simplex.limits import check_cells, check_size
+from ...ufl import _SmoothElement
+from .._base.compat import NotStock
+from .._base.geometry import Geometry, check_not_pinched
+from .._base.parallel import collective_errors
+from .dofmap import DofMap
+from .fields import SmoothField
+
+
+class FunctionSpace(NotStock, ufl.FunctionSpace):
+    """A globally C^m space. Create it with `functionspace`.
+
+    Attributes:
+        mesh: The mesh.
+        dim: The global number of DOFs, counting every component.
+        dofmap: The DOFs of each cell, and their index map.
+    """
+
+    _instead = "Use Function, dirichletbc, clamped and LinearProblem of basix_cm.fem."
+
+    def __init__(self, mesh: Mesh, element: _SmoothElement) -> None:
+        geometry = Geometry(mesh)
+        if element.cell_type != simplex_type(geometry.dim):
+            raise ValueError(
+                f"The element is for a {element.cell_type.name}, but each cell of the mesh is "
+                f'a {mesh.topology.cell_name()}. Create it with cell="{mesh.topology.cell_name()}".'
+            )
+        member = check_size(element._member)
+        with collective_errors(mesh.comm):
+            check_cells(member, geometry.vertices)
+        check_not_pinched(geometry)
+        super().__init__(mesh.ufl_domain(), element)
+        order = np.argsort(geometry.keys, axis=1)
+        self.mesh = mesh
+        self.dofmap = DofMap(geometry, layout(member), order, element.reference_value_size)
+        self.dim: int = self.dofmap.index_map.size_global * self.dofmap.bs
+        self._field = SmoothField(geometry, member, order, self.dofmap)
+
+    def ufl_function_space(self) -> FunctionSpace:
+        return self
+
+    def clone(self) -> FunctionSpace:
+        """An equal but distinct space, to tell two blocks of a problem apart."""
+        return FunctionSpace(self.mesh, self.ufl_element())
+
+    def sub(self, i: int) -> Component:
+        """One component, to put conditions on; tensors are counted row by row."""
+        if not self.value_shape:
+            raise ValueError("A scalar space has no components.")
+        if whole_number("The component", i) >= self.value_size:
+            raise ValueError(f"The components are 0 to {self.value_size - 1}, not {i}.")
+        return Component(self, int(i))
+
+    @property
+    def element(self) -> Any:
+        # dolfinx.fem.Function reads this before `_cpp_object`.
+        return self._cpp_object
+
+    @cached_property
+    def _lagrange_spaces(self) -> dict[int, Any]:
+        """The targets of `Function.to_lagrange`, by degree."""
+        return {}
+
+
+class Component(NamedTuple):
+    """One component of a vector-valued space."""
+
+    space: FunctionSpace
+    component: int
+
+
+def functionspace(mesh: Mesh, element: Any) -> FunctionSpace:
+    """Create a globally C^m space. Collective.
+
+    Args:
+        mesh: Straight intervals, triangles or tetrahedra, in double precision.
+        element: From `basix_cm.ufl.element`, `basix_cm.create_element` or
+            `basix_cm.custom_element_args`, also wrapped or blocked by `basix.ufl`.
+    """
+    return FunctionSpace(mesh, _smooth_element(element))
+
+
+def _smooth_element(element: Any) -> _SmoothElement:
+    if isinstance(element, _SmoothElement):
+        return element
+    raw, shape = element, ()
+    if getattr(element, "is_symmetric", False):
+        raise NotImplementedError("Symmetric tensor elements are not supported; drop symmetry=.")
+    if isinstance(element, ufl.AbstractFiniteElement):
+        plain = not (element.is_mixed or element.is_quadrature or element.is_real)
+        raw, shape = element.basix_element if plain else None, element.reference_value_shape
+    member = recognise(raw) if isinstance(raw, basix.finite_element.FiniteElement) else None
+    if member is None:
+        raise TypeError(
+            f"{str(element)[:80]} is not a basix_cm element. Create one with basix_cm.ufl.element; "
+            "for other elements use dolfinx.fem.functionspace, and couple spaces as blocks."
+        )
+    return _SmoothElement(member, tuple(shape))
