@@ -8,6 +8,23 @@ from ._assembly.assemble import assemble_matrix, assemble_vector, integrate
 from ._conditions.conditions import clamped, dirichletbc, point_support, simply_supported
 from ._forms.domains import point_measure
 from ._function import Function
+from ._solvers.eigen import EigenProblem
 from ._solvers.linear import LinearProblem
+from ._solvers.nonlinear import NonlinearProblem
 from ._spaces.space import functionspace
 
+__all__ = [
+    "EigenProblem",
+    "Function",
+    "LinearProblem",
+    "NonlinearProblem",
+    "assemble_matrix",
+    "assemble_vector",
+    "clamped",
+    "dirichletbc",
+    "functionspace",
+    "integrate",
+    "point_measure",
+    "point_support",
+    "simply_supported",
+]

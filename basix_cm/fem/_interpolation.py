@@ -73,13 +73,10 @@ def _nodal(field: SmoothField, shape: tuple[int, ...], data: Any, symbols: Any) 
         named = {s.name: s for entry in entries.flat for s in getattr(entry, "free_symbols", ())}
         symbols = [named.get(name, sympy.Symbol(name)) for name in "xyz"[: field.dim]]
     expressions = [taylor.checked_expression(entry, symbols, field.dim) for entry in entries.flat]
-    corners, values = field.geometry.corners(field.sorted_cells), np.zeros(field.size)
-    with collective_errors(field.geometry.comm):
-        for d, local in enumerate(field.layout.entities):
-            entities, first = np.unique(field.cell_entities[d], return_index=True)
-            cells, numbers = np.divmod(first, len(local))
-            spanned = corners[cells[:, None], np.array(local)[numbers]]
-            indices = field.entity_indices(d, entities)
+    points, values = field.geometry.vertex_points(), np.zeros(field.size)
+    with collective_errors(field.comm):
+        for d in range(field.dim + 1):
+            spanned, indices = points[field.entity_vertices(d)], field.entity_indices(d, slice(None))
             for component, expression in enumerate(expressions):
                 dofs = taylor.nodal_values(field.element, spanned, expression, symbols)
                 values[indices[:, component]] = dofs

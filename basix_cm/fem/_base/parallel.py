@@ -23,10 +23,13 @@ def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     first = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
     if first == comm.size:
         return
-    # Only built-in classes are sure to pickle and to take a single message.
-    kind = next((c for c in type(failure).__mro__ if c.__module__ == "builtins"), RuntimeError)
-    kind, message = comm.bcast((kind, str(failure)), root=first)
+    kind, message = comm.bcast((_portable(type(failure)), str(failure)), root=first)
     raise failure or kind(message)
+
+
+def _portable(kind: type) -> type:
+    """The nearest class that is sure to pickle and to take a single message."""
+    return next(c for c in kind.__mro__ if c.__module__.split(".")[0] in ("builtins", "basix_cm"))
 
 
 def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
@@ -52,6 +55,11 @@ def share(index_map: IndexMap, values: np.ndarray, add_ghosts: bool = False) -> 
 def local_size(index_map: IndexMap) -> int:
     """The number of owned and ghost indices."""
     return index_map.size_local + index_map.num_ghosts
+
+
+def owners(index_map: IndexMap) -> np.ndarray:
+    """The rank that owns each owned and ghost index."""
+    return np.concatenate([np.full(index_map.size_local, index_map.comm.rank), index_map.owners])
 
 
 def offset(comm: MPI.Comm, size: int) -> int:

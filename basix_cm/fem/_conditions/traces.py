@@ -11,7 +11,7 @@ from ..._combinatorics.multiindex import multiindices, position
 from ..._simplex.bernstein import derivatives_on_entity
 from ..._simplex.functionals import Block
 from ..._simplex.geometry import normal_frames
-from .._base.parallel import Route, collective_errors
+from .._base.parallel import Route, collective_errors, owners
 from .boundary import Boundary
 from .jets import Jet, merge_planes
 
@@ -32,8 +32,7 @@ class Traces:
         self._count = field.layout.counts[entity_dim]
         index_map, side = field.geometry.topology.index_map(entity_dim), boundary.side
         local = field.geometry.entities_at(side.cells, side.order[:, self._parts]).T.ravel()
-        owners = np.concatenate([np.full(index_map.size_local, index_map.comm.rank), index_map.owners])
-        self._route = Route(field.geometry.comm, owners[local])
+        self._route = Route(field.comm, owners(index_map)[local])
         owned = self._route.send(index_map.local_to_global(local)) - index_map.local_range[0]
         self.entities, receivers = np.unique(owned, return_inverse=True)
 

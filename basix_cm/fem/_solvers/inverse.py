@@ -1,5 +1,9 @@
 """Solving with an operator: the choice of method, the singularity test and refinement."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -8,6 +12,10 @@ from .._base.progress import announce, progress
 from . import schwarz
 from .operator import Operator
 from .options import Options
+from .patches import NotDefinite
+
+#: With this many matrix entries a factorisation takes more than a few seconds.
+LONG_FACTORISATION = 10**7
 
 _METHODS = ("auto", "direct", "iterative")
 #: From this many unknowns on, the iterative method is the faster one in 3D.
@@ -18,7 +26,10 @@ _MAX_CONTRACTION = 0.25
 _MAX_NOISE = 1e-6
 _MAX_REFINEMENTS = 30
 
-_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+
+def reason_name(solver: Any, code: int) -> str:
+    """The name of a PETSc or SLEPc solver's reason to stop."""
+    return next((name for name, value in vars(solver.ConvergedReason).items() if value == code), str(code))
 
 
 class Singular(RuntimeError):
@@ -32,7 +43,7 @@ class Singular(RuntimeError):
 
 
 class Inverse:
-    """Wraps a KSP. Call `update` whenever the operator's matrix has been assembled."""
+    """Keeps a KSP up to date with an operator."""
 
     def __init__(self, operator: Operator, ksp: PETSc.KSP, method: str, options: Options) -> None:
         if method not in _METHODS:
@@ -41,29 +52,39 @@ class Inverse:
             raise ValueError(f'The iterative method {obstacle}. Use method="direct".')
         self._operator, self.ksp, self._options, self._method = operator, ksp, options, method
         self._unknowns = operator.unknowns
-        self._configuration: tuple[bool, bool] | None = None
-        self._contraction = 1.0
-        self._bar = progress("")
+        self._contraction, self._ready = 1.0, False
+        self._bars: list[Any] = []
+        bars = self._bars
         ksp.setOperators(operator.matrix)
-        ksp.setMonitor(lambda *_: self._bar.update())
+        ksp.setMonitor(lambda *_: [bar.update() for bar in bars])
+        ksp.setTolerances(rtol=1e-10, max_it=1000)
+        self._configure(method == "iterative" or self._prefers_iteration())
 
-    def update(self, test: bool = True) -> None:
-        """Factorise or build the preconditioner, and `test` that the matrix is not singular."""
+    def update(self, rescale: bool = True) -> None:
+        """Assemble and factorise, unless the form's data is as it was.
+
+        Within Newton's method the scaling stays, and the matrix is not tested for singularity.
+        """
         operator = self._operator
-        symmetric = operator.is_symmetric()
-        definite = symmetric and not anywhere(self._unknowns.comm, np.any(operator.diagonal() <= 0))
-        if self._method == "iterative" and not definite:
-            raise ValueError(
-                'The iterative method needs a symmetric positive definite form. Use method="direct".'
-            )
-        self._configure(self._method == "iterative" or (definite and self._prefers_iteration()), symmetric)
+        if operator.is_current() and self._ready:
+            return
+        self._ready = False
+        operator.assemble(None if rescale else operator.scale)
         try:
             self._set_up()
-        except schwarz.NotDefinite:
+        except NotDefinite:
             if not self._fall_back():
                 raise
-        if test:
+        if rescale:
             self._test()
+        self._ready = True
+
+    @contextmanager
+    def counting(self) -> Iterator[None]:
+        """Show the KSP's iterations as progress."""
+        with progress("Solving", unit=" iterations") as bar:
+            self._bars[:] = [bar]
+            yield
 
     def _prefers_iteration(self) -> bool:
         operator, given = self._operator, self._options.given
@@ -75,18 +96,15 @@ class Inverse:
             and not any(key.startswith(("ksp_type", "pc_", "mat_")) for key in given)
         )
 
-    def _configure(self, iterative: bool, symmetric: bool) -> None:
-        if self._configuration == (iterative, symmetric):
-            return
-        self._configuration, pc = (iterative, symmetric), self.ksp.getPC()
-        pc.setType("none")
+    def _configure(self, iterative: bool) -> None:
+        pc = self.ksp.getPC()
         self.ksp.setType("cg" if iterative else "preonly")
-        self.ksp.setTolerances(rtol=1e-10, max_it=1000)
         if iterative:
             pc.setType("python")
             pc.setPythonContext(schwarz.Schwarz(self._operator))
         else:
-            pc.setType("cholesky" if symmetric else "lu")
+            # With OpenBLAS, MUMPS's LU takes half the time of its Cholesky; see docs/solvers.md.
+            pc.setType("lu")
             pc.setFactorSolverType("mumps")
         with self._options.visible():
             self.ksp.setFromOptions()
@@ -98,12 +116,14 @@ class Inverse:
 
     def _set_up(self) -> None:
         if self._schwarz:
+            if self.ksp.getType() == "cg" and not self._operator.is_symmetric():
+                raise NotDefinite
             # Called here and not by PETSc, which would wrap its errors.
             self._schwarz.build()
         entries = self._operator.matrix.getInfo()["nz_used"]
         # Pivoting needs room that MUMPS's estimate lacks; untouched room costs no memory.
         with self._options.visible({"mat_mumps_icntl_14": 100}):
-            with announce("Factorising", entries > 10**7 and not self._schwarz):
+            with announce("Factorising", entries > LONG_FACTORISATION and not self._schwarz):
                 self.ksp.setUp()
 
     def _fall_back(self) -> bool:
@@ -111,7 +131,7 @@ class Inverse:
         if self._method != "auto" or not self._schwarz:
             return False
         self._method = "direct"
-        self._configure(iterative=False, symmetric=True)
+        self._configure(iterative=False)
         self._set_up()
         return True
 
@@ -134,7 +154,7 @@ class Inverse:
 
     def _solve(self, right: np.ndarray) -> np.ndarray:
         solution = np.zeros_like(right)
-        with self._options.visible(), progress("Solving", unit=" iterations") as self._bar:
+        with self._options.visible(), self.counting():
             self.ksp.solve(self._unknowns.vector(right), self._unknowns.vector(solution))
         reason, pc = self.ksp.getConvergedReason(), self.ksp.getPC()
         if reason > 0:
@@ -150,7 +170,7 @@ class Inverse:
         if self.ksp.getType() == "preonly":
             raise Singular
         raise RuntimeError(
-            f"The linear solver did not converge: {_REASONS[reason]} after "
+            f"The linear solver did not converge: {reason_name(PETSc.KSP, reason)} after "
             f"{self.ksp.getIterationNumber()} iterations. The matrix may be singular or indefinite; "
             'check the conditions, raise "ksp_max_it" or use method="direct".'
         )

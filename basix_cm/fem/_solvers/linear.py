@@ -56,7 +56,6 @@ class LinearProblem:
         ksp = PETSc.KSP().create(form.comm)
         ksp.setOptionsPrefix(self._options.prefix)
         self._inverse = Inverse(self._operator, ksp, method, self._options)
-        self._factorised = False
 
     @property
     def u(self) -> Any:
@@ -76,16 +75,12 @@ class LinearProblem:
         has changed. If the solve fails, it raises and leaves `u` as it was.
         """
         operator, unknowns = self._operator, self._operator.unknowns
-        current = operator.is_current() and self._factorised
+        operator.form.prepare()
         lift, load = unknowns.lift(), unknowns.restrict(contributions(self._load))
         if anywhere(unknowns.comm, not np.isfinite(load).all()):
             raise not_finite()
         if unknowns.total:
-            if not current:
-                self._factorised = False
-                operator.assemble()
-                self._inverse.update()
-                self._factorised = True
+            self._inverse.update()
             lift = operator.dofs(self._inverse.solve(operator.scale * load, lift, self._refine), lift)
             self._options.report_unused()
         solutions.assign(self._functions, lift)

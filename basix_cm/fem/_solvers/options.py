@@ -23,15 +23,19 @@ class Options:
     def visible(self, defaults: Mapping[str, Any] | None = None) -> Iterator[None]:
         """Show them to PETSc, which reads some only when it factorises or solves."""
         database = PETSc.Options(self.prefix)
-        merged = {k: v for k, v in (defaults or {}).items() if not database.hasName(k)} | self.given
+        merged = {**(defaults or {}), **self.given}
+        before = {key: database.getString(key) for key in merged if database.hasName(key)}
         for key, value in merged.items():
-            database[key] = value
+            if key in self.given or key not in before:
+                database[key] = value
         try:
             yield
         finally:
             self._unused = {key for key in self._unused if not database.used(key)}
             for key in merged:
                 del database[key]
+            for key, value in before.items():
+                database[key] = value
 
     def report_unused(self) -> None:
         if self._unused:

@@ -110,6 +110,13 @@ class SmoothField(Field):
         numbers, step = self.sorted_cells.cells[:cells], 1 + 10**5 // self.layout.size
         return (numbers[start : start + step] for start in range(0, len(numbers), step))
 
+    def entity_vertices(self, entity_dim: int) -> np.ndarray:
+        """The vertices (entity, vertex) of each owned and ghost entity, in sorted order."""
+        vertices = np.empty((len(self.first_dofs[entity_dim]), entity_dim + 1), dtype=np.intp)
+        local = self.layout.entities[entity_dim]
+        vertices[self.cell_entities[entity_dim]] = self.cell_entities[0][:, local]
+        return vertices
+
     def entity_indices(self, entity_dim: int, entities: Any) -> np.ndarray:
         """Positions (entity, component, dof) in a function's array."""
         dofs = self.first_dofs[entity_dim][entities, None] + np.arange(self.layout.counts[entity_dim])

@@ -1,0 +1,134 @@
+"""Symmetric eigenvalue problems, on SLEPc."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from ..._combinatorics.family import whole_number
+from .._base.parallel import anywhere, one_thread_per_rank
+from .._base.progress import progress
+from . import solutions
+from .inverse import Singular, reason_name
+from .operator import Operator, free_unknowns, square_form
+from .options import Options
+from .pencil import Pencil
+
+#: Below this many unknowns per eigenvalue, a Krylov space would be the whole space.
+_DENSE_BELOW = 4
+#: Eigenvalues of the matrices may differ this much from the matrix-free ones, whose error is
+#: about its square.
+_MAX_DISCREPANCY = 1e-3
+
+
+class EigenProblem:
+    """Find λ and u with a(u, v) = λ b(u, v), for symmetric forms. Collective.
+
+    Either `b` is positive semidefinite, as in vibration, where `a` may have rigid modes; or
+    `a` is positive definite, as in buckling, and then only positive eigenvalues are sought.
+
+    Args:
+        a: A bilinear UFL form, or a nested list of blocks.
+        b: Another on the same spaces.
+        bcs: Conditions with zero data.
+        petsc_options: Options for the EPS, such as "eps_tol".
+        petsc_options_prefix: Their prefix; by default a unique one.
+    """
+
+    @one_thread_per_rank()
+    def __init__(
+        self,
+        a: Any,
+        b: Any,
+        bcs: Sequence[Any] | None = None,
+        *,
+        petsc_options: dict[str, Any] | None = None,
+        petsc_options_prefix: str | None = None,
+    ) -> None:
+        self._options = Options(petsc_options, petsc_options_prefix)
+        form = square_form(a)
+        self._spaces, self._unknowns = form.spaces[0], free_unknowns(form, bcs)
+        self._blocked = len(self._spaces) > 1 or isinstance(a, list | tuple)
+        self._a = Operator(form, self._unknowns)
+        self._b = Operator(square_form(b, form.spaces), self._unknowns)
+        self._pencil: Pencil | None = None
+
+    @one_thread_per_rank()
+    def solve(self, count: int = 6) -> tuple[np.ndarray, list[Any]]:
+        """The `count` smallest eigenvalues, ascending, and their modes with b(u, u) = 1."""
+        unknowns = self._unknowns
+        if whole_number("count", count, 1) > unknowns.total:
+            raise ValueError(f"count is {count}, but there are only {unknowns.total} free DOFs.")
+        if anywhere(unknowns.comm, any(array.any() for array in unknowns.lift())):
+            raise ValueError("An eigenvalue problem needs conditions with zero data.")
+        if not (self._a.is_current() and self._b.is_current() and self._pencil):
+            self._pencil = None
+            self._pencil = Pencil(self._a, self._b)
+        values, vectors = self._refine(self._pencil, *self._search(self._pencil, count))
+        self._options.report_unused()
+        modes = []
+        for vector in vectors[:count]:
+            functions = solutions.new_functions(self._spaces)
+            solutions.assign(functions, self._a.dofs(vector))
+            modes.append(functions if self._blocked else functions[0])
+        return values[:count], modes
+
+    def _search(self, pencil: Pencil, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The largest μ of B x = μ (A - σ B) x, and their vectors as rows."""
+        if self._unknowns.total < _DENSE_BELOW * count + 40:
+            found, vectors = pencil.dense_solution()
+        else:
+            found, vectors = self._krylov(pencil, count, np.empty((0, self._unknowns.size)))
+            # One Krylov space can miss copies of a multiple eigenvalue; look again, past those found.
+            while True:
+                more, others = self._krylov(pencil, 1, vectors)
+                if more[0] <= max(np.sort(found)[-count] * (1 + 1e-8), 0):
+                    break
+                found, vectors = np.concatenate([found, more]), np.concatenate([vectors, others])
+        largest = np.argsort(-found)[:count]
+        if not found[largest[-1]] > 1e-14 * np.abs(found).max():
+            raise ValueError(
+                f"Fewer than {count} eigenvalues are finite and positive. Lower count, or check "
+                "the sign of b."
+            )
+        return found[largest], vectors[largest]
+
+    def _krylov(self, pencil: Pencil, count: int, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        from slepc4py import SLEPc
+
+        unknowns = self._unknowns
+        eps = SLEPc.EPS().create(unknowns.comm)
+        eps.setOptionsPrefix(self._options.prefix)
+        eps.setOperators(self._b.matrix, pencil.shifted)
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setTolerances(1e-10)
+        with self._options.visible(), progress("Eigenvalues", unit=" restarts") as bar:
+            eps.setFromOptions()
+            eps.getST().setKSP(pencil.ksp)
+            eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+            eps.setDimensions(count)
+            eps.setDeflationSpace([unknowns.vector(vector) for vector in known])
+            eps.setInitialSpace([unknowns.vector(self._a.random(len(known)))])
+            eps.setMonitor(lambda *_: bar.update())
+            eps.solve()
+        if eps.getConverged() < count:
+            raise RuntimeError(
+                f"The eigensolver found {eps.getConverged()} of {count} eigenvalues: "
+                f'{reason_name(SLEPc.EPS, eps.getConvergedReason())}. Raise "eps_max_it".'
+            )
+        vectors = np.empty((count, unknowns.size))
+        found = [eps.getEigenpair(i, unknowns.vector(vectors[i])).real for i in range(count)]
+        eps.destroy()
+        return np.array(found), vectors
+
+    def _refine(self, pencil: Pencil, found: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rayleigh-Ritz with the matrix-free forms, which keep the digits that the matrices lose."""
+        stiffness, mass = (
+            self._unknowns.dot(vectors, np.array([operator.apply(x) for x in vectors]).T)
+            for operator in (self._a, self._b)
+        )
+        values, combinations = self._unknowns.comm.bcast(scipy.linalg.eigh(stiffness, mass))
+        if not np.allclose(values - pencil.shift, 1 / found, rtol=_MAX_DISCREPANCY, atol=0):
+            raise Singular
+        return values, combinations.T @ vectors

@@ -1,0 +1,132 @@
+"""Exact solves on vertex patches: the unknowns of all entities that contain one vertex."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from ..._combinatorics.multiindex import ragged_arange
+from .._assembly.unknowns import Unknowns
+from .._base.parallel import Route, collective_errors, owners
+from .._base.progress import progress
+from .._spaces.fields import SmoothField
+
+#: Patches up to this size are stacked for NumPy; larger ones are worth a BLAS call each.
+_SMALL = 64
+#: A patch's factor is stored in single precision if its entries stay below this.
+_SINGLE_PRECISION_UP_TO = 300
+
+
+class NotDefinite(RuntimeError):
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            'The iterative method needs a symmetric positive definite form. Use method="direct".'
+        )
+
+
+class Patches:
+    """The sum of the patches' inverses, for the owned vertices. Collective."""
+
+    def __init__(self, field: SmoothField, unknowns: Unknowns) -> None:
+        self._unknowns = unknowns
+        numbers, sizes = _patch_unknowns(field, unknowns)
+        self._numbers, self._ends = numbers, np.cumsum(sizes)
+        needed, self._positions = np.unique(numbers, return_inverse=True)
+        self._overlap = PETSc.Vec().createSeq(len(needed), comm=PETSc.COMM_SELF)
+        whole = unknowns.vector(np.zeros(unknowns.size))
+        self._scatter = PETSc.Scatter().create(whole, _index_set(needed), self._overlap, None)
+        self._sizes = sizes
+        self._stacks: list[tuple[slice, np.ndarray]] = []
+        self._factors: list[tuple[slice, np.ndarray]] = []
+
+    def factorise(self, matrix: PETSc.Mat) -> None:
+        self._stacks, self._factors = [], []
+        blocks = self._blocks(matrix)
+        with collective_errors(self._unknowns.comm), progress("Patches", len(self._sizes), "") as bar:
+            start = 0
+            for size, number in zip(*np.unique(self._sizes, return_counts=True), strict=True):
+                group = slice(start, start + size * number)
+                if size <= _SMALL:
+                    self._stacks.append((group, _inverses(np.array([next(blocks) for _ in range(number)]))))
+                    bar.update(number)
+                else:
+                    for first in range(group.start, group.stop, size):
+                        self._factors.append((slice(first, first + size), _inverse_factor(next(blocks))))
+                        bar.update()
+                start = group.stop
+
+    def _blocks(self, matrix: PETSc.Mat) -> Iterator[np.ndarray]:
+        """Each patch's dense matrix. Only rows near other ranks are copied to get them."""
+        local = self._numbers - self._unknowns.start
+        foreign = np.concatenate([[0], np.cumsum((local < 0) | (local >= self._unknowns.size))])
+        starts = self._ends - self._sizes
+        shared = foreign[self._ends] > foreign[starts]
+        in_shared = np.repeat(shared, self._sizes)
+        border, local[in_shared] = np.unique(self._numbers[in_shared], return_inverse=True)
+        own = matrix.getDiagonalBlock()
+        near = matrix.createSubMatrices([_index_set(border)])[0] if matrix.comm.size > 1 else own
+        rows = local.astype(PETSc.IntType)
+        return (
+            (near if is_shared else own).getValues(rows[start:end], rows[start:end])
+            for start, end, is_shared in zip(starts, self._ends, shared, strict=True)
+        )
+
+    def add_to(self, residual: PETSc.Vec, result: PETSc.Vec) -> None:
+        self._scatter.scatter(residual, self._overlap)
+        overlap = self._overlap.array
+        # Single precision has little range.
+        size = np.abs(overlap).max(initial=0) or 1.0
+        values = (overlap / size)[self._positions]
+        for rows, inverses in self._stacks:
+            values[rows] = (inverses @ values[rows].reshape(len(inverses), -1, 1)).ravel()
+        for rows, factor in self._factors:
+            multiply = scipy.linalg.blas.stpmv if factor.itemsize == 4 else scipy.linalg.blas.dtpmv
+            length = rows.stop - rows.start
+            values[rows] = multiply(length, factor, multiply(length, factor, values[rows], trans=1))
+        overlap[:] = size * np.bincount(self._positions, values, len(overlap))
+        self._scatter.scatter(self._overlap, result, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+
+
+def _inverses(matrices: np.ndarray) -> np.ndarray:
+    try:
+        factors = np.linalg.inv(np.linalg.cholesky(matrices))
+    except np.linalg.LinAlgError:
+        raise NotDefinite from None
+    return factors.mT @ factors
+
+
+def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
+    """The packed upper triangle R with R Rᵀ = matrix⁻¹, which stays definite when rounded."""
+    lapack = scipy.linalg.lapack
+    factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
+    if failed:
+        raise NotDefinite
+    packed = lapack.dtrttp(lapack.dtrtri(factor, overwrite_c=True)[0])[0]
+    # Applying the factors is bound by memory, so half the bytes take half the time.
+    return packed.astype(np.float32) if np.abs(packed).max() < _SINGLE_PRECISION_UP_TO else packed
+
+
+def _index_set(numbers: np.ndarray) -> PETSc.IS:
+    return PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+
+
+def _patch_unknowns(field: SmoothField, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
+    """The unknowns of all patches, one patch after another by ascending size, and the sizes."""
+    topology, messages = field.geometry.topology, []
+    for d in np.flatnonzero(field.layout.counts):
+        owned = np.arange(topology.index_map(d).size_local)
+        numbers = unknowns.numbers[0][field.entity_indices(d, owned)]
+        sizes = (numbers >= 0).sum(axis=(1, 2))
+        firsts = numbers.max(axis=(1, 2)) - sizes + 1
+        vertices = field.entity_vertices(d)[owned]
+        messages.append(np.column_stack([vertices.ravel(), *np.repeat([firsts, sizes], d + 1, axis=1)]))
+    rows, vertex_map = np.concatenate(messages), topology.index_map(0)
+    route = Route(unknowns.comm, owners(vertex_map)[rows[:, 0]])
+    rows[:, 0] = vertex_map.local_to_global(rows[:, 0].astype(np.int32))
+    vertices, firsts, sizes = route.send(rows).T
+    vertices = vertices - vertex_map.local_range[0]
+    totals = np.bincount(vertices, sizes).astype(int)
+    order = np.lexsort((firsts, vertices, totals[vertices]))
+    numbers = np.repeat(firsts[order], sizes[order]) + ragged_arange(sizes[order])
+    return numbers, np.sort(totals[totals > 0])

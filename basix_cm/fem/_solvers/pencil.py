@@ -1,0 +1,78 @@
+"""A positive definite combination A - σ B of two symmetric forms, factorised."""
+
+import numpy as np
+import scipy.linalg
+from petsc4py import PETSc
+
+from .._base.progress import announce
+from .inverse import LONG_FACTORISATION
+from .operator import Operator
+
+#: Shifts to try, relative to the diagonals' ratio. The nearer σ is to the lowest eigenvalue,
+#: the faster the search.
+_SHIFTS = [0.0] + [-(100.0**power) for power in range(-6, 3)]
+
+
+class Pencil:
+    """Assembles both operators with one scaling. Collective.
+
+    Attributes:
+        shift: σ, below all eigenvalues that are sought.
+        shifted: A - σ B.
+        ksp: Its Cholesky factorisation.
+    """
+
+    def __init__(self, a: Operator, b: Operator) -> None:
+        self._a, self._b, comm = a, b, a.unknowns.comm
+        a.assemble()
+        b.assemble(a.scale)
+        if not (a.is_symmetric() and b.is_symmetric()):
+            raise NotImplementedError("EigenProblem needs symmetric forms; a or b is not.")
+        heaviest = max(comm.allgather(np.abs(b.diagonal()).max(initial=0)))
+        if not heaviest:
+            raise ValueError("The form b is zero on the free DOFs.")
+        for relative in _SHIFTS:
+            self.shift = relative / heaviest
+            if self._factorise():
+                return
+        raise ValueError(
+            "No shift makes a - σ b positive definite. Either a must be positive definite (add "
+            "conditions), or b must be; saddle point problems are not supported."
+        )
+
+    def _factorise(self) -> bool:
+        """Whether the matrix is positive definite, by a margin that rounding does not explain."""
+        a, b, unknowns = self._a, self._b, self._a.unknowns
+        self.shifted = a.matrix
+        if self.shift:
+            self.shifted = a.matrix.copy()
+            self.shifted.axpy(-self.shift, b.matrix)
+        self.ksp = PETSc.KSP().create(unknowns.comm)
+        self.ksp.setOperators(self.shifted)
+        self.ksp.setType("preonly")
+        pc = self.ksp.getPC()
+        pc.setType("cholesky")
+        pc.setFactorSolverType("mumps")
+        pc.setFactorSetUpSolverType()
+        # ScaLAPACK on the root would hide its negative pivots from the count.
+        pc.getFactorMatrix().setMumpsIcntl(13, 1)
+        pc.getFactorMatrix().setMumpsIcntl(14, 100)
+        with announce("Factorising", self.shifted.getInfo()["nz_used"] > LONG_FACTORISATION):
+            self.ksp.setUp()
+        if pc.getFailedReason() or pc.getFactorMatrix().getMumpsInfog(12):
+            return False
+        noise, mode = a.random(), np.empty(unknowns.size)
+        self.ksp.solve(unknowns.vector(noise), unknowns.vector(mode))
+        energy = unknowns.dot(mode, a.apply(mode) - self.shift * b.apply(mode))
+        return bool(abs(energy / unknowns.dot(mode, noise) - 1) < (1e-7 if self.shift else 1e-3))
+
+    def dense_solution(self) -> tuple[np.ndarray, np.ndarray]:
+        """All μ of B x = μ (A - σ B) x and their vectors as rows, for a tiny problem."""
+        unknowns = self._a.unknowns
+        owned, every = slice(unknowns.start, unknowns.start + unknowns.size), np.arange(unknowns.total, dtype=PETSc.IntType)
+        dense = [
+            np.concatenate(unknowns.comm.allgather(matrix.getValues(every[owned], every).reshape(-1, len(every))))
+            for matrix in (self._b.matrix, self.shifted)
+        ]
+        values, vectors = unknowns.comm.bcast(scipy.linalg.eigh(*dense))
+        return values, np.ascontiguousarray(vectors[owned].T)
