@@ -6,9 +6,10 @@ from math import comb, factorial, prod
 from typing import Any
 
 from .family import Member, member, whole_number
+from .multiindex import count
 
 #: The recurrence takes about this many steps at most.
-_MAX_STEPS = 5_000_000
+_MAX_STEPS = 1_000_000
 
 
 def dof_counts(dim: int, degree: Any = None, smoothness: Any = 1) -> tuple[Any, ...]:
@@ -23,7 +24,7 @@ def dof_counts(dim: int, degree: Any = None, smoothness: Any = 1) -> tuple[Any, 
         return _symbolic_counts(whole_number("dim", dim, 1), degree, smoothness)
     element = member(dim, degree, smoothness)
     if element.dim > 4:
-        return by_recurrence(element)
+        return tuple(map(sum, counts_by_order(element)))
     counts = _closed_forms(element.dim, Fraction(element.degree), Fraction(element.smoothness))
     return tuple(map(int, counts))
 
@@ -73,8 +74,8 @@ def _closed_forms(dim: int, k: Any, m: Any) -> tuple[Any, ...]:
     return vertex, edge, face, tetrahedron, cell
 
 
-def by_recurrence(element: Member) -> tuple[int, ...]:
-    """The counts in any dimension.
+def counts_by_order(element: Member) -> list[list[int]]:
+    """The DOFs on one entity by its dimension and then derivative order, by recurrence.
 
     The indices at distance s from a d-dimensional entity form copies of a lattice of degree
     k - s on it. Its own points are those that its sub-simplices leave over.
@@ -88,6 +89,7 @@ def by_recurrence(element: Member) -> tuple[int, ...]:
         )
     # taken[j][s]: how many points of the current lattice at distance s one j-face takes.
     taken: list[list[int]] = []
+    counts = []
     for d in range(dim + 1):
         # One more direction off a face spreads its points over all larger distances.
         taken = [list(accumulate(reversed(points)))[::-1] for points in taken]
@@ -96,4 +98,5 @@ def by_recurrence(element: Member) -> tuple[int, ...]:
             for s in range(element.radius(d) + 1)
         ]
         taken.append(own)
-    return tuple(points[0] for points in taken)
+        counts.append([points * count(dim - d, s) for s, points in enumerate(own)])
+    return counts

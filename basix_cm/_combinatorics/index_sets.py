@@ -22,7 +22,7 @@ class IndexSets:
     def __init__(self, element: Member) -> None:
         self._element = element
         self.dim, self.degree, self.smoothness = element
-        self.dof_counts = tuple(sum(counts_by_order(element, d)) for d in range(self.dim + 1))
+        self.dof_counts = tuple(_size(element, d) for d in range(self.dim + 1))
 
     def __repr__(self) -> str:
         return f"<index sets of {self._element}: {self.dof_counts}>"
@@ -39,7 +39,9 @@ class IndexSets:
         if order is not None:
             wanted = whole_number("order", order)
             orders = [s for s in orders if s == wanted]
-        parts = [owned_indices(self._element, vertices, s).reshape(-1, self.dim + 1) for s in orders]
+        parts = [
+            owned_indices(self._element, vertices, s).reshape(-1, self.dim + 1) for s in orders
+        ]
         return np.concatenate([np.empty((0, self.dim + 1), dtype=np.int64), *parts])
 
 
@@ -51,7 +53,11 @@ def index_sets(dim: int, degree: int | None = None, smoothness: int = 1) -> Inde
         degree: k; by default the lowest possible, `2**dim * smoothness + 1`.
         smoothness: m.
     """
-    element = member(dim, degree, smoothness)
+    return IndexSets(enumerable(member(dim, degree, smoothness)))
+
+
+def enumerable(element: Member) -> Member:
+    """Refuse an element whose lattice is too large to list."""
     entries = element.size * (element.dim + 1)
     if entries > _MAX_ENTRIES or element.radius(0) > 10_000:
         raise ValueError(
@@ -60,7 +66,7 @@ def index_sets(dim: int, degree: int | None = None, smoothness: int = 1) -> Inde
             f"{32 * _MAX_ENTRIES // 10**6:,} MB and order 10,000. "
             "basix_cm.dof_counts gives the counts without enumerating."
         )
-    return IndexSets(element)
+    return element
 
 
 def checked_entity(dim: int, entity: Iterable[int]) -> Entity:
@@ -69,16 +75,17 @@ def checked_entity(dim: int, entity: Iterable[int]) -> Entity:
         raise TypeError(f"An entity is a tuple of vertices such as (0, 1), not {entity!r}.")
     vertices = tuple(sorted(whole_number("A vertex", v) for v in entity))
     if not vertices or vertices[-1] > dim or len(set(vertices)) < len(vertices):
-        raise ValueError(f"An entity is a set of distinct vertices from 0 to {dim}, not {vertices}.")
+        raise ValueError(
+            f"An entity is a set of distinct vertices from 0 to {dim}, not {vertices}."
+        )
     return vertices
 
 
-def counts_by_order(element: Member, entity_dim: int) -> list[int]:
-    """The number of indices that one entity owns at each distance."""
-    return [
+def _size(element: Member, entity_dim: int) -> int:
+    return sum(
         len(lattice_points(element, entity_dim, s)) * count(element.dim - entity_dim, s)
         for s in range(element.radius(entity_dim) + 1)
-    ]
+    )
 
 
 def owners(element: Member, indices: np.ndarray) -> np.ndarray:

@@ -70,7 +70,10 @@ def exact_rank(points: np.ndarray, exponents: np.ndarray) -> tuple[int, int]:
     found = []
     for prime in PRIMES:
         powers = np.array(
-            [[pow(x, e, prime) for e in range(exponents.max() + 1)] for x in range(points.max() + 1)]
+            [
+                [pow(x, e, prime) for e in range(exponents.max() + 1)]
+                for x in range(points.max() + 1)
+            ]
         )
         matrix = np.ones((len(points), len(exponents)), dtype=np.int64)
         for coordinate, exponent in zip(points.T, exponents.T, strict=True):

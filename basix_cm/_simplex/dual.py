@@ -19,6 +19,7 @@ from .._combinatorics.family import Entity, Member, complement
 from .._combinatorics.index_sets import lattice_points
 from .._combinatorics.multiindex import multiindices, position
 from . import bernstein
+from .block_matrix import BlockMatrix, vertex_columns
 from .functionals import Block, layout
 from .geometry import barycentric_coordinates, normal_frames
 from .powers import symmetric_powers
@@ -62,20 +63,40 @@ class DualBasis:
         part._from_barycentric = {b: a[cells] for b, a in self._from_barycentric.items()}
         return part
 
-    def matrix(self) -> np.ndarray:
-        """T itself, (cell, coefficient, dof): column j is basis function j."""
-        size = self._layout.size
-        matrix = np.zeros((self._cells, size, size))
-        for block, rows, taylor in self._vertex_blocks():
-            matrix[:, rows, block.dofs] = taylor @ self._from_dofs[block]
-        for block, points, stencil in self._higher_blocks():
-            earlier = slice(block.dofs.start)
-            carried = self._derivatives(block, -points.solved, matrix[:, stencil, earlier])
-            matrix[:, block.coefficients, earlier] = carried
+    def matrix(self) -> "BlockMatrix":
+        """T itself, with rows in the order of `Layout.coefficients`."""
+        functionals, corners = self._layout, self._element.dim + 1
+        width = functionals.counts[0]
+        split, taylor = corners * width, _taylor_matrix(self._element.dim, self._element.radius(0))
+        vertices = np.empty((self._cells, corners, width, width))
+        for vertex in range(corners):
+            for block in functionals.blocks[vertex,]:
+                columns = block.entity_dofs
+                vertices[:, vertex, :, columns] = taylor[:, columns] @ self._from_dofs[block]
+        # A row first holds what it takes from earlier coefficients, and then the same in DOFs.
+        rest = np.empty((self._cells, functionals.size - split, functionals.size))
+        for block, weights in self._from_barycentric.items():
+            table = _carrying_table(self._element, block.entity, block.order)
+            rows = rest[:, block.dofs.start - split : block.dofs.stop - split]
+            by_point = rows.reshape(self._cells, *block.coefficients.shape, -1)
+            np.matmul(weights[:, None], table, out=by_point)
+        carried = rest[:, :, split:].copy()
+        rest[:, :, :split] = vertex_columns(rest, vertices)
+        rest[:, :, split:] = 0
+        for block, points, _ in self._higher_blocks():
+            rows = slice(block.dofs.start - split, block.dofs.stop - split)
+            # Among entities of one dimension, none reads another's coefficients.
+            peers = functionals.dofs[functionals.entities[len(block.entity) - 1][0]].start
+            for start, stop in (
+                (split, peers),
+                (functionals.dofs[block.entity].start, block.dofs.start),
+            ):
+                if start < stop:
+                    earlier = slice(start - split, stop - split)
+                    rest[:, rows, :stop] += carried[:, rows, earlier] @ rest[:, earlier, :stop]
             diagonal = points.inverse[:, None, :, None] * self._from_dofs[block][:, None, :, None]
-            shape = (self._cells, *block.coefficients.shape, block.coefficients.size)
-            matrix[:, block.coefficients, block.dofs] = diagonal.reshape(shape)
-        return matrix
+            rest[:, rows, block.dofs] = diagonal.reshape(self._cells, block.coefficients.size, -1)
+        return BlockMatrix(vertices, rest)
 
     def apply(self, dofs: np.ndarray) -> np.ndarray:
         """T times DOFs (cell, dof, column); faster and more accurate than through `matrix`."""
@@ -131,8 +152,6 @@ class _PointMatrix(NamedTuple):
     values: np.ndarray
     factors: tuple[np.ndarray, np.ndarray]
     inverse: np.ndarray
-    #: P⁻¹B
-    solved: np.ndarray
 
     def solve(self, right: np.ndarray, transpose: bool = False) -> np.ndarray:
         """P⁻¹ along the second axis. Multiplying by the inverse would square the error."""
@@ -160,5 +179,17 @@ def _point_matrix(element: Member, entity_dim: int, order: int) -> _PointMatrix:
     points, degree = lattice_points(element, entity_dim, order), element.degree - order
     values = bernstein.tabulate(degree, points / degree)
     factors = scipy.linalg.lu_factor(values[:, position(points)])
-    inverse, solved = (scipy.linalg.lu_solve(factors, b) for b in (np.eye(len(points)), values))
-    return _PointMatrix(values, factors, inverse, solved)
+    return _PointMatrix(values, factors, scipy.linalg.lu_solve(factors, np.eye(len(points))))
+
+
+@cached
+def _carrying_table(element: Member, entity: Entity, order: int) -> np.ndarray:
+    """-P⁻¹B spread over the stencil: (point, γ, coefficient in the order of the DOFs)."""
+    points = _point_matrix(element, len(entity) - 1, order)
+    stencil = bernstein.stencil(element.dim, element.degree, order, entity)
+    columns = np.argsort(layout(element).coefficients)[stencil]
+    table = np.zeros((len(stencil), len(points.values), element.size))
+    table[np.arange(len(stencil))[:, None], :, columns] = -scipy.linalg.lu_solve(
+        points.factors, points.values
+    ).T
+    return np.ascontiguousarray(table.swapaxes(0, 1))

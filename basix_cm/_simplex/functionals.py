@@ -48,6 +48,10 @@ class Layout:
                 self._append(entity)
         #: The number of DOFs on one entity of each dimension.
         self.counts = tuple(self.dofs[e[0]].stop - self.dofs[e[0]].start for e in self.entities)
+        #: The Bernstein coefficient that each DOF determines.
+        self.coefficients = np.concatenate(
+            [block.coefficients for blocks in self.blocks.values() for block in blocks], axis=None
+        )
 
     def _append(self, entity: Entity) -> None:
         element, entity_dim, first = self.element, len(entity) - 1, self.size

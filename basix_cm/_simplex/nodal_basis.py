@@ -51,7 +51,9 @@ class NodalBasis:
         entity_dofs: The DOFs of each sub-simplex, by dimension and in Basix's order.
     """
 
-    def __init__(self, vertices: npt.ArrayLike, degree: int | None = None, smoothness: int = 1) -> None:
+    def __init__(
+        self, vertices: npt.ArrayLike, degree: int | None = None, smoothness: int = 1
+    ) -> None:
         corners = real_array("The vertices", vertices).copy()
         if corners.ndim != 2 or len(corners) != corners.shape[1] + 1:
             raise ValueError(f"The vertices must have shape (dim + 1, dim), not {corners.shape}.")
@@ -97,7 +99,9 @@ class NodalBasis:
                 f"{_MAX_TABLE_BYTES // 10**6:,} MB. Ask for fewer points or derivatives at a time."
             )
         barycentric = barycentric_coordinates(self._vertices, points[None])[0]
-        to_physical = symmetric_powers(barycentric_gradients(self._vertices)[:, :, 1:], min(n, degree))
+        to_physical = symmetric_powers(
+            barycentric_gradients(self._vertices)[:, :, 1:], min(n, degree)
+        )
         table = np.zeros(shape)
         for order, (powers,) in enumerate(to_physical):
             of_order = table[count(dim + 1, order - 1) : count(dim + 1, order)]

@@ -1,6 +1,5 @@
 """How derivatives of one order change with the directions they are taken in."""
 
-
 import numpy as np
 
 from .._combinatorics.cache import cached

@@ -29,7 +29,9 @@ _NUMERIC: list[Any] = [
 
 def checked_expression(expression: Any, symbols: Sequence[Any], dim: int) -> sympy.Expr:
     """A scalar expression in `symbols` alone."""
-    if not isinstance(expression, sympy.Expr | int | float) or isinstance(expression, sympy.MatrixExpr):
+    if not isinstance(expression, sympy.Expr | int | float) or isinstance(
+        expression, sympy.MatrixExpr
+    ):
         raise TypeError(f"Expected a scalar SymPy expression, not {type(expression).__name__}.")
     if not isinstance(symbols, Sequence) or not all(isinstance(s, sympy.Symbol) for s in symbols):
         raise TypeError("symbols must be a list of SymPy symbols, one for each coordinate.")

@@ -108,7 +108,9 @@ class Function(NotStock, ufl.Coefficient):
         search = Search(geometry, points)
         return search.answer(self._evaluate(search.cells, search.points, orders))
 
-    def _evaluate(self, cells: np.ndarray, points: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
+    def _evaluate(
+        self, cells: np.ndarray, points: np.ndarray, orders: tuple[int, ...]
+    ) -> np.ndarray:
         field = self.function_space._field
         arguments = (field.degree, field.geometry.vertices, cells, points, orders, field.components)
         values = evaluation.evaluate(self._polynomials, *arguments)

@@ -76,7 +76,10 @@ def _nodal(field: SmoothField, shape: tuple[int, ...], data: Any, symbols: Any) 
     points, values = field.geometry.vertex_points(), np.zeros(field.size)
     with collective_errors(field.comm):
         for d in range(field.dim + 1):
-            spanned, indices = points[field.entity_vertices(d)], field.entity_indices(d, slice(None))
+            spanned, indices = (
+                points[field.entity_vertices(d)],
+                field.entity_indices(d, slice(None)),
+            )
             for component, expression in enumerate(expressions):
                 dofs = taylor.nodal_values(field.element, spanned, expression, symbols)
                 values[indices[:, component]] = dofs

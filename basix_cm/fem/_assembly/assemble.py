@@ -10,7 +10,7 @@ from .._base.parallel import anywhere, one_thread_per_rank
 from .._conditions.constraint import Constraint
 from .._forms.form import Form
 from . import matrices, vectors
-from .pattern import create_matrix
+from .target import Target
 from .unknowns import Unknowns
 
 
@@ -44,9 +44,9 @@ def assemble_vector(L: Any) -> PETSc.Vec:
 def assemble_matrix(a: Any) -> PETSc.Mat:
     """Assemble a bilinear UFL form, or a nested list of them as one matrix. Collective."""
     form, (rows, columns) = _compile(a, 2)
-    matrix = create_matrix(form, rows, columns)
-    matrices.fill(matrix, form, rows, columns)
-    return matrix
+    target = Target(form, rows, columns)
+    matrices.fill(target, form)
+    return target.matrix
 
 
 def _compile(source: Any, rank: int) -> tuple[Form, list[Unknowns]]:

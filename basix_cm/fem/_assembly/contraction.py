@@ -29,16 +29,40 @@ class Derivatives(NamedTuple):
         return count(self.dim + 1, self.degree)
 
 
-def contract(rule: Rule, test: Derivatives, trial: Derivatives, c: np.ndarray) -> np.ndarray:
-    """Matrices (cell, i, j) from c (cell, point, a, b); one point if it is constant on cells."""
+def contract(
+    rule: Rule,
+    test: Derivatives,
+    trial: Derivatives,
+    c: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    symmetric: bool,
+) -> np.ndarray:
+    """Cell matrices (cell, i, j).
+
+    Args:
+        rule: The quadrature rule.
+        test: The derivatives a.
+        trial: The derivatives b.
+        c: (cell, point, a, b), with one point if it is constant on each cell.
+        rows: The polynomial (cell, i) in each row, with one cell if all agree.
+        columns: The same for the columns.
+        symmetric: Whether c is symmetric, for the same derivatives on both sides.
+    """
+    shape = (len(c), test.polynomials, trial.polynomials)
     if c.shape[1] > 1:
-        return _by_quadrature(rule, test, trial, c)
-    if 8 * c[0].size * test.polynomials * trial.polynomials <= _MAX_TENSOR_BYTES:
-        tensors = rule.table(_reference_tensors, test, trial)
-        return (c.reshape(len(c), -1) @ tensors).reshape(len(c), test.polynomials, trial.polynomials)
-    half = rule.table(_half_tensors, test, trial)
-    flat = half.reshape(len(half), -1)
-    return np.array([_finish(test, (one @ flat).reshape(-1, trial.polynomials)) for one in c[:, 0]])
+        matrices = _by_quadrature(rule, test, trial, c)
+    elif 8 * c[0].size * shape[1] * shape[2] > _MAX_TENSOR_BYTES:
+        half = rule.table(_half_tensors, test, trial).reshape(trial.number, -1)
+        matrices = np.array([_finish(test, (one @ half).reshape(-1, shape[2])) for one in c[:, 0]])
+    elif len(rows) == len(columns) == 1 < len(c):
+        orderings = tuple(rows[0].tolist()), tuple(columns[0].tolist())
+        tensors = rule.table(_flat_tensors, test, trial, *orderings, symmetric)
+        flat = c[:, 0, *np.triu_indices(test.number)] if symmetric else c.reshape(len(c), -1)
+        return (flat @ tensors).reshape(shape)
+    else:
+        matrices = np.tensordot(c[:, 0], rule.table(_reference_tensors, test, trial))
+    return matrices[np.arange(len(c))[:, None, None], rows[:, :, None], columns[:, None]]
 
 
 def _finish(test: Derivatives, half: np.ndarray) -> np.ndarray:
@@ -49,14 +73,27 @@ def _finish(test: Derivatives, half: np.ndarray) -> np.ndarray:
 def _half_tensors(rule: Rule, test: Derivatives, trial: Derivatives) -> np.ndarray:
     """(b, i, j): the mean of ∂^b B_j times polynomial i of the test derivatives' degree."""
     weighted = rule.values(test.degree - test.order).T * rule.weights
-    return bernstein.reference_derivatives(weighted @ rule.values(trial.degree - trial.order), *trial)
+    return bernstein.reference_derivatives(
+        weighted @ rule.values(trial.degree - trial.order), *trial
+    )
 
 
 def _reference_tensors(rule: Rule, test: Derivatives, trial: Derivatives) -> np.ndarray:
-    """(a and b, i and j): the mean of ∂^a B_i ∂^b B_j."""
+    """(a, b, i, j): the mean of ∂^a B_i ∂^b B_j."""
     half = _half_tensors(rule, test, trial)
     tensors = np.array([bernstein.reference_derivatives(matrix.T, *test) for matrix in half])
-    return tensors.transpose(1, 0, 3, 2).reshape(test.number * trial.number, -1)
+    return np.ascontiguousarray(tensors.transpose(1, 0, 3, 2))
+
+
+def _flat_tensors(
+    rule: Rule, test: Derivatives, trial: Derivatives, rows: tuple, columns: tuple, symmetric: bool
+) -> np.ndarray:
+    """(a and b, i and j), with rows and columns reordered; only a <= b if symmetric."""
+    tensors = _reference_tensors(rule, test, trial)
+    if symmetric:
+        a, b = np.triu_indices(test.number)
+        tensors = tensors[a, b] + (a != b)[:, None, None] * tensors[b, a]
+    return tensors.take(rows, axis=-2).take(columns, axis=-1).reshape(-1, len(rows) * len(columns))
 
 
 def _trial_table(rule: Rule, trial: Derivatives) -> np.ndarray:
@@ -68,7 +105,9 @@ def _trial_table(rule: Rule, trial: Derivatives) -> np.ndarray:
 def _by_quadrature(rule: Rule, test: Derivatives, trial: Derivatives, c: np.ndarray) -> np.ndarray:
     cells, points = c.shape[:2]
     table, values = rule.table(_trial_table, trial), rule.values(test.degree - test.order)
-    weighted = (c * rule.weights[:, None, None]).transpose(1, 2, 0, 3).reshape(points, -1, trial.number)
+    weighted = (
+        (c * rule.weights[:, None, None]).transpose(1, 2, 0, 3).reshape(points, -1, trial.number)
+    )
     width = weighted.shape[1] * trial.polynomials
     step, half = max(32, _CHUNK_ENTRIES // width), np.zeros((values.shape[1], width))
     for start in range(0, points, step):

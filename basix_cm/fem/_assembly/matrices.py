@@ -1,49 +1,99 @@
 """Assembly of bilinear forms, straight into the free unknowns."""
 
 from collections import defaultdict
+from typing import NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
 from ..._combinatorics.multiindex import count, position
+from ..._simplex.block_matrix import BlockMatrix, sandwich, symmetric_sandwich
 from .._base.parallel import anywhere
 from .._base.progress import progress
 from .._forms.batch import Batch, batches
 from .._forms.form import Form, Integral
+from .._spaces.fields import Field
 from .contraction import Derivatives, contract
+from .target import Target
 from .unknowns import Unknowns
 from .vectors import not_finite
 
-#: About how many numbers the cell matrices of a batch hold.
-_BATCH_ENTRIES = 500_000
+#: About how many numbers the cell matrices of a batch hold, and of the part that is in cache.
+_BATCH_ENTRIES = 1_000_000
+_CACHED_ENTRIES = 40_000
 
 #: A block, a component and a side: the scalar functions that span rows or columns.
 Slot = tuple[int, int, int]
 
 
+class _Functions(NamedTuple):
+    """The basis functions of a slot on a batch of cells."""
+
+    field: Field
+    #: (cell, dof); -1 where constrained.
+    numbers: np.ndarray
+    basis: BlockMatrix
+    coefficient_order: np.ndarray
+
+
 @np.errstate(invalid="ignore", over="ignore")
-def fill(matrix: PETSc.Mat, form: Form, rows: Unknowns, columns: Unknowns) -> None:
-    """Add Zᵀ A Z to a matrix from `create_matrix`."""
+def fill(target: Target, form: Form) -> None:
+    """Set a matrix to Zᵀ A Z."""
     form.prepare()
+    target.clear()
     largest = max(count(f.dim + 1, f.degree) for row in form.fields for f in row)
     finite = True
     with progress("Assembling", form.entities) as bar:
         for integral in form.integrals:
             groups = _groups(integral)
-            size = 1 + _BATCH_ENTRIES // max(largest**2, 4 * len(integral.rule.points))
+            size = 1 + min(_BATCH_ENTRIES // max(largest**2, 10 * len(integral.rule.points)), 1000)
             for batch in batches(form.inputs, integral.sides, integral.rule, size):
                 outputs = batch.evaluate(integral.program)
                 finite = finite and all(np.isfinite(output).all() for output in outputs)
-                for (test, trial), terms in groups.items():
-                    i, left = _basis(batch, rows, test)
-                    j, right = _basis(batch, columns, trial)
-                    first, *rest = (_bernstein_matrices(form, batch, test, trial, *item, outputs) for item in terms.items())
-                    values = left.mT @ (sum(rest, first) @ right)
-                    matrix.setValuesRCV(i, j, values.reshape(batch.size, -1), PETSc.InsertMode.ADD)
+                for slots, by_orders in groups.items():
+                    _add(target, batch, slots, by_orders, outputs)
                 bar.update(batch.size)
-    matrix.assemble()
+    target.matrix.assemble()
     if anywhere(form.comm, not finite):
         raise not_finite()
+
+
+def _add(
+    target: Target,
+    batch: Batch,
+    slots: tuple[Slot, Slot],
+    by_orders: dict,
+    outputs: list[np.ndarray],
+) -> None:
+    test, trial = (
+        _functions(batch, target.rows, slots[0]),
+        _functions(batch, target.columns, slots[1]),
+    )
+    terms = {(s, a, t, b): outputs[i] for (s, t), group in by_orders.items() for i, a, b in group}
+    # Equal coefficients are one node of the graph, so they are one array.
+    symmetric = test is trial and all(
+        terms.get((t, b, s, a)) is c for (s, a, t, b), c in terms.items()
+    )
+    parts = []
+    for orders, group in by_orders.items():
+        left, right = (
+            Derivatives(batch.rule.dim, f.field.degree, order)
+            for f, order in zip((test, trial), orders, strict=True)
+        )
+        c = _reference_coefficients(
+            batch, slots, left, right, [(outputs[i], a, b) for i, a, b in group]
+        )
+        orderings = test.coefficient_order, trial.coefficient_order
+        parts.append(contract(batch.rule, left, right, c, *orderings, symmetric and left == right))
+    matrices = sum(parts[1:], parts[0])
+    insertion = target.insertion(test.numbers, test.field.runs, trial.numbers, trial.field.runs)
+    step = 1 + _CACHED_ENTRIES // matrices[0].size
+    for start in range(0, batch.size, step):
+        cells = slice(start, start + step)
+        if symmetric:
+            values = symmetric_sandwich(test.basis.select(cells), matrices[cells])
+        else:
+            values = sandwich(test.basis.select(cells), matrices[cells], trial.basis.select(cells))
+        insertion(cells, values)
 
 
 def _groups(integral: Integral) -> dict[tuple[Slot, Slot], dict[tuple[int, int], list[tuple]]]:
@@ -56,39 +106,38 @@ def _groups(integral: Integral) -> dict[tuple[Slot, Slot], dict[tuple[int, int],
     return groups
 
 
-def _basis(batch: Batch, unknowns: Unknowns, slot: Slot) -> tuple[np.ndarray, np.ndarray]:
-    """A slot's unknowns (cell, dof) and the coefficients (cell, coefficient, dof) of their functions."""
+def _functions(batch: Batch, unknowns: Unknowns, slot: Slot) -> _Functions:
     block, component, side = slot
-    constraint, cells = unknowns.constraints[block], batch.sides[side]
+    constraint, cells = unknowns.constraints[block], batch.sides[side].cells
     field = constraint.field
 
-    def constrained() -> tuple[np.ndarray, np.ndarray]:
-        basis = batch.once((field, side), lambda: field.basis(cells))
-        numbers = unknowns.numbers[block][field.indices(cells.cells)[:, :, component]]
-        return numbers, constraint.restrict_basis(basis, cells.cells, component)
+    def constrained() -> _Functions:
+        return _Functions(
+            field,
+            unknowns.numbers[block][field.indices(cells)[:, :, component]],
+            constraint.restrict_basis(
+                batch.once((field, side), lambda: field.basis(cells)), cells, component
+            ),
+            field.coefficient_order(batch.sides[side]),
+        )
 
     return batch.once((unknowns, slot), constrained)
 
 
-def _bernstein_matrices(
-    form: Form,
+def _reference_coefficients(
     batch: Batch,
-    test: Slot,
-    trial: Slot,
-    orders: tuple[int, int],
+    slots: tuple[Slot, Slot],
+    left: Derivatives,
+    right: Derivatives,
     terms: list[tuple],
-    outputs: list[np.ndarray],
 ) -> np.ndarray:
-    left, right = (
-        Derivatives(batch.rule.dim, fields[slot[0]].degree, order)
-        for fields, slot, order in zip(form.fields, (test, trial), orders, strict=True)
-    )
-    points = max(outputs[output].shape[1] for output, _, _ in terms)
-    c = np.zeros((batch.size, left.number, points, right.number))
-    for output, a, b in terms:
-        c[:, a, :, b] = outputs[output]
-    to_left = batch.to_physical(test[2], left.order) * batch.measures[:, None, None]
+    """The coefficients (cell, point, a, b) of reference derivatives, times the volumes."""
+    points = max(values.shape[1] for values, _, _ in terms)
+    shape = (batch.size, left.number, points, right.number)
+    c = np.zeros(shape)
+    for values, a, b in terms:
+        c[:, a, :, b] = values
+    to_left = batch.to_physical(slots[0][2], left.order) * batch.measures[:, None, None]
     c = to_left.mT @ c.reshape(batch.size, left.number, -1)
-    c = c.reshape(batch.size, -1, right.number) @ batch.to_physical(trial[2], right.order)
-    by_point = c.reshape(batch.size, left.number, points, right.number).transpose(0, 2, 1, 3)
-    return contract(batch.rule, left, right, by_point)
+    c = c.reshape(batch.size, -1, right.number) @ batch.to_physical(slots[1][2], right.order)
+    return c.reshape(shape).transpose(0, 2, 1, 3)

@@ -1,4 +1,4 @@
-"""An empty PETSc matrix with exactly the entries that a form can touch.
+"""The entries of a matrix that a form can touch.
 
 All DOFs of an entity couple alike, so the pattern is worked out on entities ("nodes") and
 only then expanded. Sorting it DOF by DOF would take longer than the assembly itself.
@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 from petsc4py import PETSc
 
+from ..._combinatorics.multiindex import ragged_arange
 from .._base.parallel import Route, anywhere
 from .._forms.form import Form
 from .unknowns import Unknowns
@@ -54,12 +55,16 @@ def _couplings(form: Form, rows: _Nodes, columns: _Nodes) -> scipy.sparse.csr_ar
     return graph
 
 
-def _gather(graph: scipy.sparse.csr_array, rows: _Nodes, columns: _Nodes, unknowns: Unknowns) -> tuple:
+def _gather(
+    graph: scipy.sparse.csr_array, rows: _Nodes, columns: _Nodes, unknowns: Unknowns
+) -> tuple:
     """Move ghost rows to their owners: the graph, its rows' sizes and its columns' starts and sizes."""
     comm = unknowns.comm
     if comm.size == 1:
         return graph, rows.sizes, columns.starts, columns.sizes
-    owners = np.searchsorted(comm.allgather(unknowns.start + unknowns.size), rows.starts, side="right")
+    owners = np.searchsorted(
+        comm.allgather(unknowns.start + unknowns.size), rows.starts, side="right"
+    )
     owned, ghosts = owners == comm.rank, np.flatnonzero(owners != comm.rank)
     away, here = graph[ghosts].tocoo(), graph[owned].tocoo()
     message = [rows.starts[ghosts[away.row]], columns.starts[away.col], columns.sizes[away.col]]
@@ -69,12 +74,16 @@ def _gather(graph: scipy.sparse.csr_array, rows: _Nodes, columns: _Nodes, unknow
     )
     i = np.concatenate([here.row, np.searchsorted(rows.starts[owned], row)])
     j = np.concatenate([renumbered[here.col], renumbered[len(columns.starts) :]])
-    graph = scipy.sparse.csr_array((np.ones(len(i), dtype=bool), (i, j)), (owned.sum(), len(starts)))
+    graph = scipy.sparse.csr_array(
+        (np.ones(len(i), dtype=bool), (i, j)), (owned.sum(), len(starts))
+    )
     return graph, rows.sizes[owned], starts, np.concatenate([columns.sizes, size])[first]
 
 
-def _expand(graph: scipy.sparse.csr_array, heights: np.ndarray, starts: np.ndarray, widths: np.ndarray) -> tuple:
-    """PETSc's arrays (pointers, columns, zeros) for a graph of nodes."""
+def _expand(
+    graph: scipy.sparse.csr_array, heights: np.ndarray, starts: np.ndarray, widths: np.ndarray
+) -> tuple:
+    """The row pointers and the columns of the entries, for a graph of nodes."""
     graph.sort_indices()
     first, width = starts[graph.indices], widths[graph.indices]
     ends = np.concatenate([[0], np.cumsum(width)])
@@ -85,29 +94,44 @@ def _expand(graph: scipy.sparse.csr_array, heights: np.ndarray, starts: np.ndarr
     entries = (np.ones(len(columns), dtype=bool), columns, ends[graph.indptr].astype(PETSc.IntType))
     one_row_each = scipy.sparse.csr_array(entries, (len(heights), columns.max(initial=0) + 1))
     rows = one_row_each[np.repeat(np.arange(len(heights)), heights)]
-    pointers, columns = (a.astype(PETSc.IntType, copy=False) for a in (rows.indptr, rows.indices))
-    return pointers, columns, np.zeros(len(columns))
+    return tuple(array.astype(PETSc.IntType, copy=False) for array in (rows.indptr, rows.indices))
 
 
-def create_matrix(form: Form, rows: Unknowns, columns: Unknowns) -> PETSc.Mat:
+class Pattern(NamedTuple):
+    """This rank's rows: entries in its own columns, then in other ranks' columns."""
+
+    #: Row pointers and columns of each part; own columns are counted from the rank's first.
+    parts: list[tuple[np.ndarray, np.ndarray]]
+    #: For the own part: the node of each row and column, and each column's place in its node.
+    row_nodes: np.ndarray
+    column_nodes: np.ndarray
+    places: np.ndarray
+    #: (row node, column node): where the column node begins in each row of the row node.
+    offsets: scipy.sparse.csr_array
+
+
+def pattern(form: Form, rows: Unknowns, columns: Unknowns) -> Pattern:
     row_nodes = _nodes(rows)
     column_nodes = row_nodes if columns is rows else _nodes(columns)
     graph = _couplings(form, row_nodes, column_nodes)
     graph, heights, starts, widths = _gather(graph, row_nodes, column_nodes, rows)
-    if anywhere(rows.comm, heights @ (graph @ widths) > np.iinfo(PETSc.IntType).max):
+    if anywhere(rows.comm, heights @ (graph @ widths) > np.iinfo(PETSc.IntType).max - columns.size):
         raise MemoryError(
             "A rank would hold more matrix entries than PETSc's 32-bit indices can count. "
             "Run on more ranks."
         )
-    if rows.comm.size == 1:
-        arrays = _expand(graph, heights, starts, widths)
-    else:
+    foreign = []
+    if rows.comm.size > 1:
         own = (starts >= columns.start) & (starts < columns.start + columns.size)
-        arrays = (
-            _expand(graph[:, own], heights, starts[own] - columns.start, widths[own]),
-            _expand(graph[:, ~own], heights, starts[~own], widths[~own]),
-        )
-    sizes = ((rows.size, rows.total), (columns.size, columns.total))
-    matrix = PETSc.Mat().createAIJWithArrays(sizes, arrays, comm=rows.comm)
-    matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
-    return matrix
+        foreign = [_expand(graph[:, ~own], heights, starts[~own], widths[~own])]
+        graph, starts, widths = graph[:, own], starts[own] - columns.start, widths[own]
+    parts = [_expand(graph, heights, starts, widths), *foreign]
+    before = np.concatenate([[0], np.cumsum(widths[graph.indices])])
+    offsets = before[:-1] - np.repeat(before[graph.indptr[:-1]], np.diff(graph.indptr))
+    return Pattern(
+        parts,
+        np.repeat(np.arange(len(heights)), heights),
+        np.repeat(np.arange(len(widths)), widths),
+        ragged_arange(widths),
+        scipy.sparse.csr_array((offsets, graph.indices, graph.indptr), graph.shape),
+    )

@@ -78,7 +78,9 @@ def _moments(form: Form, integral: Integral, batch: Batch) -> dict[tuple[int, in
     moments: dict[tuple[int, int], np.ndarray] = {}
     for (block, side, component, order), means in lower.items():
         field = fields[block]
-        reference = (batch.to_physical(side, order).mT @ means if order else means).reshape(batch.size, -1)
+        reference = (batch.to_physical(side, order).mT @ means if order else means).reshape(
+            batch.size, -1
+        )
         shape = (batch.size, count(field.dim + 1, field.degree), field.components)
         total = moments.setdefault((block, side), np.zeros(shape))
         total[:, :, component] += reference @ bernstein.differences(field.dim, field.degree, order)

@@ -58,4 +58,6 @@ class NotStock:
     @property
     def _cpp_object(self) -> NoReturn:
         # DOLFINx catches TypeError and AttributeError to try other overloads.
-        raise RuntimeError(f"Stock DOLFINx cannot use a basix_cm {type(self).__name__}. {self._instead}")
+        raise RuntimeError(
+            f"Stock DOLFINx cannot use a basix_cm {type(self).__name__}. {self._instead}"
+        )

@@ -83,7 +83,9 @@ class Geometry:
     def whole_cells(self, cells: np.ndarray) -> Side:
         return Side(cells, np.broadcast_to(np.arange(self.dim + 1), (len(cells), self.dim + 1)))
 
-    def sub_entities(self, cells: np.ndarray, local: np.ndarray, entity_dim: int, sort: bool) -> Side:
+    def sub_entities(
+        self, cells: np.ndarray, local: np.ndarray, entity_dim: int, sort: bool
+    ) -> Side:
         """Local entities of cells; `sort` orders their vertices as every neighbour would."""
         orders = [e + complement(self.dim, e) for e in entities(self.dim, entity_dim)]
         order = np.array(orders)[local]
@@ -93,7 +95,9 @@ class Geometry:
             on_entity[:] = np.take_along_axis(on_entity, ranking, axis=1)
         return Side(cells, order)
 
-    def neighbours(self, members: np.ndarray, entity_dim: int, which: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    def neighbours(
+        self, members: np.ndarray, entity_dim: int, which: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The first or second cell of each entity, and the entity's local number in it."""
         of_cells = self.cell_entities(entity_dim)
         self.topology.create_connectivity(entity_dim, self.dim)

@@ -12,6 +12,11 @@ from tqdm import tqdm
 _DELAY = 3.0
 
 
+class _Bar(tqdm):
+    # tqdm's monitor would leave a thread running in the user's process.
+    monitor_interval = 0
+
+
 def _wanted() -> bool:
     # mpiexec hides the terminal behind a pipe, so the variable can overrule.
     setting = os.environ.get("BASIX_CM_PROGRESS", "")
@@ -21,11 +26,19 @@ def _wanted() -> bool:
 
 def progress(label: str, total: int | None = None, unit: str = " cells") -> tqdm:
     """A bar that appears once the work has taken a few seconds."""
-    return tqdm(desc=label, total=total, unit=unit, delay=_DELAY, leave=False, disable=not _wanted())
+    return _Bar(
+        desc=label,
+        miniters=1,
+        total=total,
+        unit=unit,
+        delay=_DELAY,
+        leave=False,
+        disable=not _wanted(),
+    )
 
 
 @contextmanager
 def announce(label: str, long: bool) -> Iterator[None]:
     """Name one blocking call while it runs, if it is expected to take long."""
-    with tqdm(desc=label, bar_format="{desc} ...", leave=False, disable=not (long and _wanted())):
+    with _Bar(desc=label, bar_format="{desc} ...", leave=False, disable=not (long and _wanted())):
         yield

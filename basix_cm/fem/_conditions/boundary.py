@@ -29,7 +29,9 @@ class Boundary:
         self.field, self._bcs, geometry = field, bcs, field.geometry
         facets = np.unique(np.concatenate([bc._facets for bc in bcs]))
         self._rows = [np.searchsorted(facets, bc._facets) for bc in bcs]
-        self.side = geometry.sub_entities(*geometry.neighbours(facets, field.dim - 1), field.dim - 1, sort=True)
+        self.side = geometry.sub_entities(
+            *geometry.neighbours(facets, field.dim - 1), field.dim - 1, sort=True
+        )
         corners = geometry.corners(self.side)
         self.corners, self.normals = corners[:, :-1], facet_normals(corners)
         self.gradients = barycentric_gradients(self.corners)

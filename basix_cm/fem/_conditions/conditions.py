@@ -24,7 +24,9 @@ class Condition(NotStock):
     def __init__(self, V: FunctionSpace | Component) -> None:
         self._space = _whole_space(V)
         whole = isinstance(V, FunctionSpace)
-        self._components = list(range(V.value_size)) if isinstance(V, FunctionSpace) else [V.component]
+        self._components = (
+            list(range(V.value_size)) if isinstance(V, FunctionSpace) else [V.component]
+        )
         self._shape = self._space.value_shape if whole else ()
         self._geometry = self._space._field.geometry
         require_unmoved([self._geometry])
@@ -37,7 +39,9 @@ class Condition(NotStock):
 class DirichletBC(Condition):
     """Normal derivatives on boundary facets. Create it with `dirichletbc`."""
 
-    def __init__(self, V: FunctionSpace | Component, values: Any, facets: Any, tolerance: float | None) -> None:
+    def __init__(
+        self, V: FunctionSpace | Component, values: Any, facets: Any, tolerance: float | None
+    ) -> None:
         super().__init__(V)
         entries = values if isinstance(values, tuple | list) else (values,)
         given = {order: data for order, data in enumerate(entries) if data is not None}
@@ -105,20 +109,28 @@ def dirichletbc(
 
 
 def clamped(
-    V: FunctionSpace | Component, facets: npt.ArrayLike | None = None, *, tolerance: float | None = None
+    V: FunctionSpace | Component,
+    facets: npt.ArrayLike | None = None,
+    *,
+    tolerance: float | None = None,
 ) -> DirichletBC:
     """Set the value and the normal derivatives up to order m to zero; see `dirichletbc`."""
     return DirichletBC(V, (0,) * (_whole_space(V)._field.smoothness + 1), facets, tolerance)
 
 
 def simply_supported(
-    V: FunctionSpace | Component, facets: npt.ArrayLike | None = None, *, tolerance: float | None = None
+    V: FunctionSpace | Component,
+    facets: npt.ArrayLike | None = None,
+    *,
+    tolerance: float | None = None,
 ) -> DirichletBC:
     """Set the value to zero; see `dirichletbc`."""
     return DirichletBC(V, (0,), facets, tolerance)
 
 
-def point_support(V: FunctionSpace | Component, points: npt.ArrayLike, value: Any = 0) -> PointSupport:
+def point_support(
+    V: FunctionSpace | Component, points: npt.ArrayLike, value: Any = 0
+) -> PointSupport:
     """Prescribe the value at vertices of the mesh. Collective.
 
     Args:

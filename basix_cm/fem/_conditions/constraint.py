@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import dolfinx.fem
 import numpy as np
 
+from ..._simplex.block_matrix import BlockMatrix
 from .._base.compat import condition_belongs_to
 from .._base.parallel import anywhere, local_size, share
 from .._forms.rules import Rule
@@ -40,13 +41,15 @@ class Constraint:
         for bc in self._bcs:
             bc.set(values)
         if anywhere(self.field.comm, not np.isfinite(values).all()):
-            raise ValueError("The data of a condition must be finite, but NaN or infinity was found.")
+            raise ValueError(
+                "The data of a condition must be finite, but NaN or infinity was found."
+            )
         return self.share(values)
 
     def extend(self, array: np.ndarray, transpose: bool = False) -> None:
         """Apply the part of Z that does more than select, in place."""
 
-    def restrict_basis(self, basis: np.ndarray, cells: np.ndarray, component: int) -> np.ndarray:
+    def restrict_basis(self, basis: BlockMatrix, cells: np.ndarray, component: int) -> BlockMatrix:
         """Multiply `Field.basis` by that part of Z."""
         return basis
 
@@ -125,15 +128,20 @@ class SmoothConstraint(Constraint):
             matrix = extension.mT if transpose else extension
             array[indices] = (matrix @ array[indices][..., None])[..., 0]
 
-    def restrict_basis(self, basis: np.ndarray, cells: np.ndarray, component: int) -> np.ndarray:
+    def restrict_basis(self, basis: BlockMatrix, cells: np.ndarray, component: int) -> BlockMatrix:
         result = basis
         for d, rows, _, extension in self._mixings:
             of_cells = rows[self.field.cell_entities[d][cells]]
             for entity, of_entity in zip(self.field.layout.entities[d], of_cells.T, strict=True):
                 if len(hit := np.flatnonzero(of_entity >= 0)):
-                    result = basis.copy() if result is basis else result
-                    dofs = self.field.layout.dofs[entity]
-                    result[hit, :, dofs] = basis[hit, :, dofs] @ extension[of_entity[hit], component]
+                    result = BlockMatrix(*map(np.copy, basis)) if result is basis else result
+                    dofs, factor = (
+                        self.field.layout.dofs[entity],
+                        extension[of_entity[hit], component],
+                    )
+                    result.rest[hit, :, dofs] = basis.rest[hit, :, dofs] @ factor
+                    if d == 0:
+                        result.vertices[hit, entity[0]] = basis.vertices[hit, entity[0]] @ factor
         return result
 
 

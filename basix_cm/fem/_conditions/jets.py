@@ -56,7 +56,12 @@ class Jet:
     """
 
     def __init__(
-        self, order: int, bases: np.ndarray, merged: np.ndarray, prescribed: np.ndarray, tolerance: np.ndarray
+        self,
+        order: int,
+        bases: np.ndarray,
+        merged: np.ndarray,
+        prescribed: np.ndarray,
+        tolerance: np.ndarray,
     ) -> None:
         """`prescribed` has bit j set where a facet gives the j-th normal derivative."""
         self._order, self._bases = order, bases
@@ -77,7 +82,9 @@ class Jet:
         """The conditions (entity, facet and entry, weighted dof); zero where there is none."""
         entities, facets, width, _ = bases.shape
         powers = symmetric_powers(bases.reshape(-1, width, width), self._order)[-1]
-        rows = (self._weights[:, None] * powers / self._weights).reshape(entities, facets, -1, powers.shape[2])
+        rows = (self._weights[:, None] * powers / self._weights).reshape(
+            entities, facets, -1, powers.shape[2]
+        )
         return (rows * self._active[..., None]).reshape(entities, -1, powers.shape[2])
 
     @cached_property
@@ -93,7 +100,11 @@ class Jet:
             taken = rows * (orders <= stage)[:, None]
             left, values, right = np.linalg.svd(taken @ remaining, full_matrices=False)
             kept = values > (_WELL_DETERMINED if stage < self._order else _INVISIBLE / 10)
-            inverse = right.mT * np.divide(kept, values, where=kept, out=np.zeros_like(values))[:, None] @ left.mT
+            inverse = (
+                right.mT
+                * np.divide(kept, values, where=kept, out=np.zeros_like(values))[:, None]
+                @ left.mT
+            )
             fit += inverse * (orders <= stage) - (inverse @ taken) @ fit
             remaining = remaining - (right.mT * kept[:, None]) @ right
         return fit

@@ -74,10 +74,14 @@ class Traces:
         merged = merge_planes(bases, tolerances, doubts)
         for component in range(prescribed.shape[2]):
             for block in self._blocks:
-                jet = Jet(block.order, bases, merged, prescribed[:, :, component], tolerances.max(axis=1))
+                jet = Jet(
+                    block.order, bases, merged, prescribed[:, :, component], tolerances.max(axis=1)
+                )
                 dofs, points = block.entity_dofs, len(block.points)
                 self.free[group, component, dofs] = np.tile(jet.free, points)
-                self.extension[group, component, dofs, dofs] = np.kron(np.eye(points), jet.extension)
+                self.extension[group, component, dofs, dofs] = np.kron(
+                    np.eye(points), jet.extension
+                )
                 self._jets.append((group, messages, component, block, jet))
 
     def lift(self, data: np.ndarray) -> np.ndarray:
@@ -100,7 +104,9 @@ class Traces:
                 order = block.order - normal_order
                 across = multiindices(tangents.shape[1], order)
                 if len(across):
-                    columns = position(np.pad(across, ((0, 0), (0, 1)), constant_values=normal_order))
+                    columns = position(
+                        np.pad(across, ((0, 0), (0, 1)), constant_values=normal_order)
+                    )
                     entries[:, dofs[:, columns]] = derivatives_on_entity(
                         polynomials, self._boundary.degree, part, block.points, tangents, order
                     )

@@ -47,7 +47,9 @@ class Batch:
         if order == 0:
             return np.ones((self.size, 1, 1))
         inverse = self.once(("inverse", side), lambda: barycentric_gradients(self._corners[side]))
-        return self.once(("powers", side, order), lambda: symmetric_powers(inverse[:, :, 1:], order)[-1])
+        return self.once(
+            ("powers", side, order), lambda: symmetric_powers(inverse[:, :, 1:], order)[-1]
+        )
 
     def coordinates(self, rows: slice = slice(None), axes: Any = slice(None)) -> np.ndarray:
         """The points (coordinate, cell, point)."""
@@ -87,14 +89,22 @@ class Batch:
         source, component, side, derivative = leaf
         order = sum(derivative)
         key = (source, component, side, order)
-        return self.once(key, lambda: self._derivatives(*key))[:, int(position(np.array(derivative)))]
+        return self.once(key, lambda: self._derivatives(*key))[
+            :, int(position(np.array(derivative)))
+        ]
 
     def _derivatives(self, source: Source, component: int, side: int, order: int) -> np.ndarray:
         field = source.field
-        polynomials = self.once((source, side), lambda: field.polynomials(source.array, self.sides[side]))
+        polynomials = self.once(
+            (source, side), lambda: field.polynomials(source.array, self.sides[side])
+        )
         # Differences come first, so that a large value does not drown a small derivative.
-        reference = bernstein.differentiate(polynomials[:, :, component], field.dim, field.degree, order)
-        return self.to_physical(side, order) @ np.ascontiguousarray(reference) if order else reference
+        reference = bernstein.differentiate(
+            polynomials[:, :, component], field.dim, field.degree, order
+        )
+        return (
+            self.to_physical(side, order) @ np.ascontiguousarray(reference) if order else reference
+        )
 
 
 def batches(inputs: Inputs, sides: list[Side], rule: Rule, size: int) -> Iterator[Batch]:

@@ -131,7 +131,10 @@ class Expander:
             case uc.Power():
                 return {PLAIN: self._power(plain(operands[0]), plain(operands[1]))}
             case uc.Indexed():
-                at = (int(i) if isinstance(i, uc.FixedIndex) else indices[i.count()] for i in operands[1])
+                at = (
+                    int(i) if isinstance(i, uc.FixedIndex) else indices[i.count()]
+                    for i in operands[1]
+                )
                 return part(operands[0], tuple(at))
             case uc.ComponentTensor():
                 bound = zip((i.count() for i in operands[1]), component, strict=True)
@@ -171,7 +174,9 @@ class Expander:
             for (other_test, other_trial), b in right.items():
                 if (test and other_test) or (trial and other_trial):
                     raise _not_linear("Product")
-                products.append({(test or other_test, trial or other_trial): self._graph.multiply(a, b)})
+                products.append(
+                    {(test or other_test, trial or other_trial): self._graph.multiply(a, b)}
+                )
         return self.total(products)
 
     def _power(self, base: Scalar, exponent: Scalar) -> Scalar:

@@ -13,14 +13,18 @@ from ufl.utils.sorting import canonicalize_metadata
 
 from .._base.compat import mesh_of
 from .._base.geometry import Geometry, Side, require_unmoved
-from .._spaces.fields import Field
+from .._spaces.fields import Field, SmoothField
 from . import domains
 from .expansion import Expander, Factor, Terms, lower
 from .graph import Program
 from .rules import Rule, quadrature
 from .terminals import FunctionLeaf, Inputs, Source, field_of
 
-_NEEDS = ("no test or trial function", "a test function and no trial function", "a test and a trial function")
+_NEEDS = (
+    "no test or trial function",
+    "a test function and no trial function",
+    "a test and a trial function",
+)
 
 
 class Integral(NamedTuple):
@@ -80,10 +84,14 @@ class Form:
             for (test, trial), c in zip(integral.pairs, integral.program.outputs, strict=True):
                 value = graph.leaf(FunctionLeaf(sources[trial.block], *trial[1:]))
                 terms[test, None] = graph.add(terms[test, None], graph.multiply(c, value))
-            linear.integrals.append(integral._replace(pairs=list(terms), program=Program(terms.values())))
+            linear.integrals.append(
+                integral._replace(pairs=list(terms), program=Program(terms.values()))
+            )
         return linear
 
-    def _compile(self, kind: str, marker: Any, data: Any, metadata: dict, members: list) -> Iterator[Integral]:
+    def _compile(
+        self, kind: str, marker: Any, data: Any, metadata: dict, members: list
+    ) -> Iterator[Integral]:
         geometry, estimate, parts = self.inputs.geometry, 0, []
         for place, integrand in members:
             terminals = partial(self.inputs.expand, kind, partial(self._argument, place))
@@ -92,19 +100,33 @@ class Form:
             estimate = max(estimate, estimate_total_polynomial_degree(integrand))
             parts.append(expander.expand(integrand))
         terms = {pair: c for pair, c in expander.total(parts).items() if c != 0}
-        if any((test is None, trial is None) != (self.rank < 1, self.rank < 2) for test, trial in terms):
+        if any(
+            (test is None, trial is None) != (self.rank < 1, self.rank < 2) for test, trial in terms
+        ):
             raise _wrong_rank(self.rank)
+        program, cellwise = Program(terms.values()), bool(metadata.get("cellwise"))
         if isinstance(data, domains.Points):
             if marker != "everywhere":
                 raise ValueError("A point_measure has no tags: create one for each set of points.")
             pieces = [([side], rule) for side, rule in domains.point_rules(geometry, data)]
         else:
-            fields = [f for row in self.fields for f in row] + [s.field for s in self.inputs.sources]
+            fields = [f for row in self.fields for f in row] + [
+                s.field for s in self.inputs.sources
+            ]
             highest = max((field.degree for field in fields), default=0)
             entity_dim = domains.entity_dim(kind, geometry.dim)
             rule = quadrature(geometry.dim, entity_dim, metadata, estimate, highest)
-            pieces = [(domains.sides(geometry, kind, marker, data), rule)]
-        program, cellwise = Program(terms.values()), bool(metadata.get("cellwise"))
+            sides = domains.sides(geometry, kind, marker, data)
+            smooth = [field for field in fields if isinstance(field, SmoothField)]
+            if (
+                smooth
+                and kind == "cell"
+                and rule.degree >= estimate
+                and _is_cellwise_constant(program)
+            ):
+                # The result is exact in any order of the vertices, and the basis's own is fastest.
+                sides = [smooth[0].sorted_cells.select(sides[0].cells)]
+            pieces = [(sides, rule)]
         for sides, rule in pieces if terms else ():
             yield Integral(kind, sides, rule, list(terms), program, cellwise)
 
@@ -130,6 +152,15 @@ class Form:
                             'with ufl.dx(metadata={"cellwise": True}).'
                         )
         return None
+
+
+def _is_cellwise_constant(program: Program) -> bool:
+    return not any(
+        leaf.source.field.degree > sum(leaf.derivative)
+        if isinstance(leaf, FunctionLeaf)
+        else getattr(leaf, "kind", None) is ufl.SpatialCoordinate
+        for leaf in program.leaves
+    )
 
 
 def _blocks(form: Any, rank: int, place: tuple = ()) -> Iterator[tuple[tuple, Any]]:
@@ -197,13 +228,22 @@ def _groups(blocks: list) -> Iterator[tuple[str, Any, Any, dict, list]]:
     groups: dict[tuple, tuple] = {}
     for place, form in blocks:
         for integral in _integrals(form):
-            kind, markers, data = integral.integral_type(), integral.subdomain_id(), integral.subdomain_data()
+            kind, markers, data = (
+                integral.integral_type(),
+                integral.subdomain_id(),
+                integral.subdomain_data(),
+            )
             if kind not in domains.MEASURES:
                 supported = ", ".join(domains.MEASURES.values())
                 raise NotImplementedError(f"{kind} integrals are not supported, only {supported}.")
             for marker in markers if isinstance(markers, tuple) else (markers,):
                 matters = marker != "everywhere" or isinstance(data, domains.Points)
-                key = (kind, marker, matters and id(data), canonicalize_metadata(integral.metadata()))
+                key = (
+                    kind,
+                    marker,
+                    matters and id(data),
+                    canonicalize_metadata(integral.metadata()),
+                )
                 group = groups.setdefault(key, (kind, marker, data, integral.metadata(), []))
                 group[-1].append((place, integral.integrand()))
     yield from groups.values()

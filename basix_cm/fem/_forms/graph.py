@@ -106,4 +106,5 @@ class Program:
                     values[node] = leaf(node.operation)
                 for operand in expired:
                     del values[operand]
-        return [np.atleast_2d(values.get(output, output)) for output in self.outputs]
+        arrays = {output: np.atleast_2d(values.get(output, output)) for output in set(self.outputs)}
+        return [arrays[output] for output in self.outputs]

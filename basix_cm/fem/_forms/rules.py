@@ -13,7 +13,13 @@ from ..._combinatorics.multiindex import count
 from ..._simplex import bernstein
 from .._spaces.fields import barycentric
 
-_KEYS = {"quadrature_degree", "quadrature_rule", "quadrature_points", "quadrature_weights", "cellwise"}
+_KEYS = {
+    "quadrature_degree",
+    "quadrature_rule",
+    "quadrature_points",
+    "quadrature_weights",
+    "cellwise",
+}
 _MAX_TABLE_BYTES = 2 * 10**9
 
 
@@ -24,8 +30,12 @@ class Rule:
     the points are simply summed.
     """
 
-    def __init__(self, dim: int, on_entity: np.ndarray, weights: np.ndarray | None = None) -> None:
+    def __init__(
+        self, dim: int, on_entity: np.ndarray, weights: np.ndarray | None = None, degree: int = -1
+    ) -> None:
         self.dim = dim
+        #: Up to this degree the rule is known to be exact.
+        self.degree = degree
         self.points = np.pad(on_entity, ((0, 0), (0, dim + 1 - on_entity.shape[1])))
         self.entity_dim = 0 if weights is None else on_entity.shape[1] - 1
         self.weights = np.ones(len(on_entity)) if weights is None else weights
@@ -54,19 +64,30 @@ def _means(rule: Rule, degree: int) -> np.ndarray:
     return rule.weights @ rule.values(degree)
 
 
-def quadrature(dim: int, entity_dim: int, metadata: dict, estimate: int, element_degree: int) -> Rule:
+def quadrature(
+    dim: int, entity_dim: int, metadata: dict, estimate: int, element_degree: int
+) -> Rule:
     """The rule that FFCx would use for an integral with this metadata."""
     if unknown := metadata.keys() - _KEYS:
         raise ValueError(f"Unknown metadata {sorted(unknown)}; the known keys are {sorted(_KEYS)}.")
     scheme, degree = metadata.get("quadrature_rule", "default"), metadata.get("quadrature_degree")
-    if ("quadrature_points" in metadata, "quadrature_weights" in metadata) != (scheme == "custom",) * 2:
-        raise ValueError('quadrature_points and quadrature_weights go with quadrature_rule "custom".')
+    if ("quadrature_points" in metadata, "quadrature_weights" in metadata) != (
+        scheme == "custom",
+    ) * 2:
+        raise ValueError(
+            'quadrature_points and quadrature_weights go with quadrature_rule "custom".'
+        )
     if scheme == "vertex" or entity_dim == 0:
         return Rule(dim, np.eye(entity_dim + 1), np.full(entity_dim + 1, 1 / (entity_dim + 1)))
     if scheme == "custom":
-        points, weights = (np.asarray(metadata[f"quadrature_{key}"]) for key in ("points", "weights"))
+        points, weights = (
+            np.asarray(metadata[f"quadrature_{key}"]) for key in ("points", "weights")
+        )
         if weights.ndim != 1 or points.shape != (len(weights), entity_dim):
-            raise ValueError(f"A custom rule needs points (point, {entity_dim}) and weights (point,).")
+            raise ValueError(
+                f"A custom rule needs points (point, {entity_dim}) and weights (point,)."
+            )
+        degree = -1
     else:
         degree = estimate if degree in (None, -1) else whole_number("quadrature_degree", degree)
         size = 8 * (degree // 2 + 1) ** entity_dim * count(dim + 1, element_degree)
@@ -77,4 +98,4 @@ def quadrature(dim: int, entity_dim: int, metadata: dict, estimate: int, element
             )
         kind = basix.quadrature.string_to_type(scheme)
         points, weights = basix.make_quadrature(simplex_type(entity_dim), degree, rule=kind)
-    return Rule(dim, barycentric(points), weights * factorial(entity_dim))
+    return Rule(dim, barycentric(points), weights * factorial(entity_dim), degree)

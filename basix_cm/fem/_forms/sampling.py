@@ -25,10 +25,16 @@ class Sampler:
         self._program = None
         if isinstance(data, ufl.core.expr.Expr):
             if data.ufl_shape != shape or data.ufl_free_indices:
-                raise ValueError(f"The data has shape {data.ufl_shape}, but the space needs {shape}.")
-            expander = Expander(self._inputs.graph, partial(self._inputs.expand, kind, _no_argument))
+                raise ValueError(
+                    f"The data has shape {data.ufl_shape}, but the space needs {shape}."
+                )
+            expander = Expander(
+                self._inputs.graph, partial(self._inputs.expand, kind, _no_argument)
+            )
             data = lower(data)
-            self._program = Program(expander.expand(data, c).get(PLAIN, 0.0) for c in np.ndindex(shape))
+            self._program = Program(
+                expander.expand(data, c).get(PLAIN, 0.0) for c in np.ndindex(shape)
+            )
         elif not callable(data):
             self._numbers()
 
@@ -74,7 +80,9 @@ class Sampler:
     def _numbers(self) -> np.ndarray:
         values = real_array("Data that is no UFL expression or callable", self._data)
         if values.shape not in ((), self._shape):
-            raise ValueError(f"The data has shape {values.shape}, but the space needs {self._shape}.")
+            raise ValueError(
+                f"The data has shape {values.shape}, but the space needs {self._shape}."
+            )
         return values
 
 

@@ -48,7 +48,9 @@ def field_of(space: Any) -> Field:
     if isinstance(space, FunctionSpace):
         return space._field
     if not isinstance(space, dolfinx.fem.FunctionSpace):
-        raise TypeError("Create spaces with basix_cm.fem.functionspace or dolfinx.fem.functionspace.")
+        raise TypeError(
+            "Create spaces with basix_cm.fem.functionspace or dolfinx.fem.functionspace."
+        )
     if not is_lagrange_type(space) or len(space.component()):
         raise NotImplementedError(
             f"Test and trial functions of {str(space.ufl_element())[:80]} are not supported. Use "
@@ -99,7 +101,9 @@ class Inputs:
         if isinstance(terminal, uc.GeometricQuantity) and not axes:
             self._check_domain(terminal.ufl_domains()[0])
             _check_quantity(kind, terminal, side)
-            return {PLAIN: self.graph.leaf(GeometryLeaf(type(terminal), component, int(side == "-")))}
+            return {
+                PLAIN: self.graph.leaf(GeometryLeaf(type(terminal), component, int(side == "-")))
+            }
         if not isinstance(terminal, uc.FormArgument):
             raise unsupported(terminal)
         space = terminal.ufl_function_space()
@@ -114,7 +118,9 @@ class Inputs:
             leaf = FunctionLeaf(source, copy, int(side == "-"), derivative)
             field, terms = source.field, {PLAIN: self.graph.leaf(leaf)}
         if len(axes) > field.smoothness:
-            _check_side(kind, side, f"Derivative {len(axes)} of {terminal}" if axes else str(terminal))
+            _check_side(
+                kind, side, f"Derivative {len(axes)} of {terminal}" if axes else str(terminal)
+            )
         return terms if len(axes) <= field.degree else {}
 
     def _check_domain(self, domain: Any) -> None:
@@ -134,7 +140,9 @@ class Inputs:
             self.constants.append(constant)
         return self._by_count[key]
 
-    def _function(self, function: Any, component: tuple[int, ...], key: tuple) -> tuple[Source, int]:
+    def _function(
+        self, function: Any, component: tuple[int, ...], key: tuple
+    ) -> tuple[Source, int]:
         """The source of one component of a function, and which of its copies that is."""
         if not hasattr(function, "x"):
             raise TypeError("A ufl.Coefficient has no values: use a Function.")

@@ -38,8 +38,13 @@ def prolongation(field: SmoothField, unknowns: Unknowns) -> PETSc.Mat:
         fine = unknowns.numbers[0][field.entity_indices(d, owned)]
         for block in field.layout.blocks_of_dim(d):
             for corner, vertex in enumerate(vertices.T if block.order <= degree else ()):
-                values = _functionals(block, points[vertices], corner, monomials)[:, None] @ polynomials[vertex]
-                rows, columns = np.broadcast_arrays(fine[:, :, block.entity_dofs, None], numbers[vertex][:, :, None])
+                values = (
+                    _functionals(block, points[vertices], corner, monomials)[:, None]
+                    @ polynomials[vertex]
+                )
+                rows, columns = np.broadcast_arrays(
+                    fine[:, :, block.entity_dofs, None], numbers[vertex][:, :, None]
+                )
                 kept = (rows >= 0) & (values != 0)
                 triples.append((values[kept], rows[kept] - unknowns.start, columns[kept]))
     values, rows, columns = map(np.concatenate, zip(*triples, strict=True))
@@ -61,7 +66,9 @@ def _admissible(unknowns: Unknowns, taylor: np.ndarray, free: np.ndarray) -> np.
     return np.stack(columns, axis=3)
 
 
-def _functionals(block: Block, corners: np.ndarray, corner: int, monomials: np.ndarray) -> np.ndarray:
+def _functionals(
+    block: Block, corners: np.ndarray, corner: int, monomials: np.ndarray
+) -> np.ndarray:
     """A block's weighted functionals (entity, dof, monomial) of (x - corner)^α / α!."""
     offsets = block.points @ (corners - corners[:, corner, None])
     left = monomials - multiindices(corners.shape[2], block.order)[:, None]

@@ -94,7 +94,9 @@ class EigenProblem:
             )
         return found[largest], vectors[largest]
 
-    def _krylov(self, pencil: Pencil, count: int, known: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _krylov(
+        self, pencil: Pencil, count: int, known: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         from slepc4py import SLEPc
 
         unknowns = self._unknowns
@@ -122,7 +124,9 @@ class EigenProblem:
         eps.destroy()
         return np.array(found), vectors
 
-    def _refine(self, pencil: Pencil, found: np.ndarray, vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _refine(
+        self, pencil: Pencil, found: np.ndarray, vectors: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Rayleigh-Ritz with the matrix-free forms, which keep the digits that the matrices lose."""
         stiffness, mass = (
             self._unknowns.dot(vectors, np.array([operator.apply(x) for x in vectors]).T)

@@ -29,7 +29,9 @@ _MAX_REFINEMENTS = 30
 
 def reason_name(solver: Any, code: int) -> str:
     """The name of a PETSc or SLEPc solver's reason to stop."""
-    return next((name for name, value in vars(solver.ConvergedReason).items() if value == code), str(code))
+    return next(
+        (name for name, value in vars(solver.ConvergedReason).items() if value == code), str(code)
+    )
 
 
 class Singular(RuntimeError):
@@ -144,11 +146,16 @@ class Inverse:
         if self._schwarz:
             mode = self._schwarz.coarse_solve(noise)
             if energy := unknowns.dot(mode, noise):
-                if not abs(unknowns.dot(mode, operator.apply(mode)) / energy - 1) < _MAX_CONTRACTION:
+                if (
+                    not abs(unknowns.dot(mode, operator.apply(mode)) / energy - 1)
+                    < _MAX_CONTRACTION
+                ):
                     raise Singular
             return
         mode = self._solve(noise)
-        self._contraction = unknowns.norm(self._solve(noise - operator.apply(mode))) / unknowns.norm(mode)
+        self._contraction = unknowns.norm(
+            self._solve(noise - operator.apply(mode))
+        ) / unknowns.norm(mode)
         if not self._contraction < _MAX_CONTRACTION:
             raise Singular
 
@@ -200,7 +207,9 @@ class Inverse:
             raise Singular
         return values
 
-    def _refine_iteratively(self, values: np.ndarray, load: np.ndarray, lift: list[np.ndarray]) -> np.ndarray:
+    def _refine_iteratively(
+        self, values: np.ndarray, load: np.ndarray, lift: list[np.ndarray]
+    ) -> np.ndarray:
         """Iterate on until the matrix-free residual meets the tolerance too, or stops falling."""
         ksp = self.ksp
         rtol, atol, _, _ = ksp.getTolerances()

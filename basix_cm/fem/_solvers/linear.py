@@ -81,7 +81,9 @@ class LinearProblem:
             raise not_finite()
         if unknowns.total:
             self._inverse.update()
-            lift = operator.dofs(self._inverse.solve(operator.scale * load, lift, self._refine), lift)
+            lift = operator.dofs(
+                self._inverse.solve(operator.scale * load, lift, self._refine), lift
+            )
             self._options.report_unused()
         solutions.assign(self._functions, lift)
         return self._u

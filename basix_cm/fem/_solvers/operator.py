@@ -3,10 +3,9 @@
 from typing import Any
 
 import numpy as np
-from petsc4py import PETSc
 
 from .._assembly import matrices, vectors
-from .._assembly.pattern import create_matrix
+from .._assembly.target import Target
 from .._assembly.unknowns import Unknowns
 from .._base.parallel import anywhere
 from .._conditions.constraint import constraints
@@ -35,12 +34,12 @@ class Operator:
 
     def __init__(self, form: Form, unknowns: Unknowns) -> None:
         self.form, self.unknowns = form, unknowns
-        self.matrix = create_matrix(form, unknowns, unknowns)
+        self._target = Target(form, unknowns, unknowns)
+        self.matrix = self._target.matrix
         self.scale = np.ones(unknowns.size)
         self._trial = [np.zeros(field.size) for field in form.fields[1]]
         self._action = form.action(self._trial)
         self._assembled_with: list[np.ndarray] | None = None
-        self._is_zero = True
 
     def is_current(self) -> bool:
         """Whether the matrix was assembled with the present constants and functions."""
@@ -51,10 +50,7 @@ class Operator:
     def assemble(self, scale: np.ndarray | None = None) -> None:
         """Assemble with the given scaling, or with one that makes the diagonal ±1."""
         self._assembled_with = None
-        if not self._is_zero:
-            self.matrix.zeroEntries()
-        self._is_zero = False
-        matrices.fill(self.matrix, self.form, self.unknowns, self.unknowns)
+        matrices.fill(self._target, self.form)
         self.scale = self._equilibration() if scale is None else scale
         factors = self.unknowns.vector(self.scale)
         self.matrix.diagonalScale(factors, factors)
@@ -65,7 +61,9 @@ class Operator:
         scale = np.divide(1, np.sqrt(diagonal), where=diagonal > 0, out=np.zeros_like(diagonal))
         if anywhere(self.form.comm, not diagonal.all()):
             # Multipliers have no diagonal; random signs sample the norms of their rows.
-            squares = np.mean([self.multiply(scale * self.random(i)) ** 2 for i in range(8)], axis=0)
+            squares = np.mean(
+                [self.multiply(scale * self.random(i)) ** 2 for i in range(8)], axis=0
+            )
             scale[diagonal == 0] = 1 / np.sqrt(np.where(squares > 0, squares, 1))[diagonal == 0]
         return scale
 

@@ -43,16 +43,23 @@ class Patches:
     def factorise(self, matrix: PETSc.Mat) -> None:
         self._stacks, self._factors = [], []
         blocks = self._blocks(matrix)
-        with collective_errors(self._unknowns.comm), progress("Patches", len(self._sizes), "") as bar:
+        with (
+            collective_errors(self._unknowns.comm),
+            progress("Patches", len(self._sizes), "") as bar,
+        ):
             start = 0
             for size, number in zip(*np.unique(self._sizes, return_counts=True), strict=True):
                 group = slice(start, start + size * number)
                 if size <= _SMALL:
-                    self._stacks.append((group, _inverses(np.array([next(blocks) for _ in range(number)]))))
+                    self._stacks.append(
+                        (group, _inverses(np.array([next(blocks) for _ in range(number)])))
+                    )
                     bar.update(number)
                 else:
                     for first in range(group.start, group.stop, size):
-                        self._factors.append((slice(first, first + size), _inverse_factor(next(blocks))))
+                        self._factors.append(
+                            (slice(first, first + size), _inverse_factor(next(blocks)))
+                        )
                         bar.update()
                 start = group.stop
 
@@ -85,7 +92,9 @@ class Patches:
             length = rows.stop - rows.start
             values[rows] = multiply(length, factor, multiply(length, factor, values[rows], trans=1))
         overlap[:] = size * np.bincount(self._positions, values, len(overlap))
-        self._scatter.scatter(self._overlap, result, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+        self._scatter.scatter(
+            self._overlap, result, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE
+        )
 
 
 def _inverses(matrices: np.ndarray) -> np.ndarray:
@@ -120,7 +129,9 @@ def _patch_unknowns(field: SmoothField, unknowns: Unknowns) -> tuple[np.ndarray,
         sizes = (numbers >= 0).sum(axis=(1, 2))
         firsts = numbers.max(axis=(1, 2)) - sizes + 1
         vertices = field.entity_vertices(d)[owned]
-        messages.append(np.column_stack([vertices.ravel(), *np.repeat([firsts, sizes], d + 1, axis=1)]))
+        messages.append(
+            np.column_stack([vertices.ravel(), *np.repeat([firsts, sizes], d + 1, axis=1)])
+        )
     rows, vertex_map = np.concatenate(messages), topology.index_map(0)
     route = Route(unknowns.comm, owners(vertex_map)[rows[:, 0]])
     rows[:, 0] = vertex_map.local_to_global(rows[:, 0].astype(np.int32))

@@ -69,9 +69,16 @@ class Pencil:
     def dense_solution(self) -> tuple[np.ndarray, np.ndarray]:
         """All μ of B x = μ (A - σ B) x and their vectors as rows, for a tiny problem."""
         unknowns = self._a.unknowns
-        owned, every = slice(unknowns.start, unknowns.start + unknowns.size), np.arange(unknowns.total, dtype=PETSc.IntType)
+        owned, every = (
+            slice(unknowns.start, unknowns.start + unknowns.size),
+            np.arange(unknowns.total, dtype=PETSc.IntType),
+        )
         dense = [
-            np.concatenate(unknowns.comm.allgather(matrix.getValues(every[owned], every).reshape(-1, len(every))))
+            np.concatenate(
+                unknowns.comm.allgather(
+                    matrix.getValues(every[owned], every).reshape(-1, len(every))
+                )
+            )
             for matrix in (self._b.matrix, self.shifted)
         ]
         values, vectors = unknowns.comm.bcast(scipy.linalg.eigh(*dense))

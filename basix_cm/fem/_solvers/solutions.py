@@ -18,7 +18,9 @@ def listed(u: Any) -> list[Any]:
     if not functions or not all(isinstance(f, Function | dolfinx.fem.Function) for f in functions):
         raise TypeError("u must be a Function, or a list with one Function for each block.")
     if any(f.x.array.dtype != np.float64 for f in functions):
-        raise TypeError("u must be real and in double precision; complex numbers are not supported.")
+        raise TypeError(
+            "u must be real and in double precision; complex numbers are not supported."
+        )
     return functions
 
 

@@ -14,6 +14,7 @@ from ..._combinatorics.cache import cached
 from ..._combinatorics.family import Member
 from ..._combinatorics.multiindex import count, multiindices, position
 from ..._simplex import bernstein
+from ..._simplex.block_matrix import BlockMatrix
 from ..._simplex.dual import DualBasis
 from ..._simplex.functionals import layout
 from ..._simplex.projection import projection
@@ -33,6 +34,10 @@ class Field(ABC):
     smoothness: int
     dofmap: Any
     comm: Any
+    #: Where the DOFs of each node begin, among those of a cell.
+    runs: np.ndarray
+    #: The coefficient in each row of `basis`, for vertices in their native order.
+    _rows: np.ndarray
 
     @property
     def size(self) -> int:
@@ -51,15 +56,19 @@ class Field(ABC):
         """Positions (cell, dof, component) in a function's array."""
         bs = self.dofmap.bs
         unrolled = self._list[cells][:, :, None].astype(np.intp) * bs + np.arange(bs)
-        return unrolled.reshape(len(cells), self._list.shape[1] * bs // self.components, self.components)
+        return unrolled.reshape(
+            len(cells), self._list.shape[1] * bs // self.components, self.components
+        )
 
     def polynomials(self, array: np.ndarray, side: Side) -> np.ndarray:
         """A function's coefficients (cell, coefficient, component)."""
         return self._apply(side.cells, array[self.indices(side.cells)])[self._reordering(side)]
 
-    def basis(self, side: Side) -> np.ndarray:
-        """The coefficients (cell, coefficient, dof) of the basis functions."""
-        return self._matrix(side.cells)[self._reordering(side)]
+    def coefficient_order(self, side: Side) -> np.ndarray:
+        """(cell, row): the coefficient in each row of `basis`; one cell if all agree."""
+        codes = self._codes(side)
+        shared = codes[:1] if np.all(codes == codes[0]) else codes
+        return np.argsort(_permuted(self.dim, self.degree)[shared], axis=1)[:, self._rows]
 
     def test(self, moments: np.ndarray, side: Side) -> np.ndarray:
         """Moments against the basis (cell, dof, component), from those against Bernstein's."""
@@ -67,9 +76,17 @@ class Field(ABC):
         native[self._reordering(side)] = moments
         return self._apply_transpose(side.cells, native)
 
+    def _codes(self, side: Side) -> np.ndarray:
+        return self._native_positions(side) @ (self.dim + 1) ** np.arange(self.dim + 1)
+
     def _reordering(self, side: Side) -> tuple[np.ndarray, np.ndarray]:
-        codes = self._native_positions(side) @ (self.dim + 1) ** np.arange(self.dim + 1)
-        return np.arange(len(codes))[:, None], _permuted(self.dim, self.degree)[codes]
+        return np.arange(len(side.cells))[:, None], _permuted(self.dim, self.degree)[
+            self._codes(side)
+        ]
+
+    @abstractmethod
+    def basis(self, cells: np.ndarray) -> BlockMatrix:
+        """The coefficients of the basis functions; see `coefficient_order`."""
 
     @abstractmethod
     def nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -77,9 +94,6 @@ class Field(ABC):
 
     @abstractmethod
     def _native_positions(self, side: Side) -> np.ndarray: ...
-
-    @abstractmethod
-    def _matrix(self, cells: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
     def _apply(self, cells: np.ndarray, dofs: np.ndarray) -> np.ndarray: ...
@@ -91,7 +105,9 @@ class Field(ABC):
 class SmoothField(Field):
     """A C^m space. Its basis is built on each cell with the vertices in `order`."""
 
-    def __init__(self, geometry: Geometry, element: Member, order: np.ndarray, dofmap: DofMap) -> None:
+    def __init__(
+        self, geometry: Geometry, element: Member, order: np.ndarray, dofmap: DofMap
+    ) -> None:
         self.geometry, self.element, self.dofmap = geometry, element, dofmap
         self.comm = geometry.comm
         self.dim, self.degree, self.smoothness = element
@@ -99,7 +115,8 @@ class SmoothField(Field):
         self.sorted_cells = Side(np.arange(len(order)), order)
         #: By dimension: the entities (cell, entity), and the first DOF of each entity.
         self.cell_entities, self.first_dofs = dofmap._entities, dofmap._first
-        self._positions = np.argsort(order, axis=1)
+        self.runs = np.array([s.start for s in self.layout.dofs.values() if s.start < s.stop])
+        self._positions, self._rows = np.argsort(order, axis=1), self.layout.coefficients
 
     @cached_property
     def _dual(self) -> DualBasis:
@@ -119,7 +136,9 @@ class SmoothField(Field):
 
     def entity_indices(self, entity_dim: int, entities: Any) -> np.ndarray:
         """Positions (entity, component, dof) in a function's array."""
-        dofs = self.first_dofs[entity_dim][entities, None] + np.arange(self.layout.counts[entity_dim])
+        dofs = self.first_dofs[entity_dim][entities, None] + np.arange(
+            self.layout.counts[entity_dim]
+        )
         return dofs[:, None] * self.components + np.arange(self.components)[:, None]
 
     def nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -134,7 +153,7 @@ class SmoothField(Field):
     def _native_positions(self, side: Side) -> np.ndarray:
         return self._positions[side.cells[:, None], side.order]
 
-    def _matrix(self, cells: np.ndarray) -> np.ndarray:
+    def basis(self, cells: np.ndarray) -> BlockMatrix:
         return self._dual[cells].matrix()
 
     def _apply(self, cells: np.ndarray, dofs: np.ndarray) -> np.ndarray:
@@ -153,6 +172,10 @@ class StockField(Field):
         self.comm, self.dofmap, self.components = space.mesh.comm, space.dofmap, element.block_size
         self.smoothness = 0 if element.is_real or element in ufl.H1 else -1
         self._element = element.basix_element
+        self.runs, self._rows = (
+            np.arange(self._element.dim),
+            np.arange(count(self.dim + 1, self.degree)),
+        )
 
     @cached_property
     def _reference(self) -> np.ndarray:
@@ -172,8 +195,9 @@ class StockField(Field):
     def _native_positions(self, side: Side) -> np.ndarray:
         return side.order
 
-    def _matrix(self, cells: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(self._reference, (len(cells), *self._reference.shape))
+    def basis(self, cells: np.ndarray) -> BlockMatrix:
+        dense = np.broadcast_to(self._reference, (len(cells), *self._reference.shape))
+        return BlockMatrix(np.empty((len(cells), 0, 0, 0)), dense)
 
     def _apply(self, cells: np.ndarray, dofs: np.ndarray) -> np.ndarray:
         return np.tensordot(dofs, self._reference, (1, 1)).mT

@@ -1,0 +1,35 @@
+BIN := .venv/bin
+FEALPY := .venv-fealpy
+
+.PHONY: setup demo test test-all lint bench accuracy
+
+setup: .venv/installed
+
+.venv/installed: pyproject.toml scripts/setup.sh
+	PYTHON="$(PYTHON)" bash scripts/setup.sh
+	touch $@
+
+demo: setup
+	$(BIN)/python demos/demo_biharmonic.py
+
+test: setup
+	$(BIN)/pytest -n 2
+
+test-all: setup
+	$(BIN)/pytest -n 2 -m ""
+
+lint: setup
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+$(FEALPY)/installed: | setup
+	$(BIN)/python -m venv $(FEALPY)
+	$(FEALPY)/bin/python -m pip install --quiet fealpy==3.4.0 "numpy<2.3" gmsh
+	touch $@
+
+bench: setup $(FEALPY)/installed
+	$(BIN)/python benchmarks/run.py --fealpy $(FEALPY)/bin/python $(ARGS)
+
+accuracy: setup
+	$(BIN)/python benchmarks/accuracy.py

@@ -1,0 +1,88 @@
+"""A PETSc matrix to add cell matrices to.
+
+PETSc searches a row for every entry, which takes as long as computing it. So the matrix
+wraps NumPy arrays, and cells whose unknowns are all this rank's add to those directly.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from petsc4py import PETSc
+
+from .._forms.form import Form
+from .pattern import pattern
+from .unknowns import Unknowns
+
+
+class Target:
+    def __init__(self, form: Form, rows: Unknowns, columns: Unknowns) -> None:
+        self.rows, self.columns = rows, columns
+        self._pattern = pattern(form, rows, columns)
+        (self._pointers, own), *foreign = self._pattern.parts
+        # Constrained rows and columns land in one spare entry at the end.
+        self._values = np.zeros(len(own) + 1)
+        arrays = [(self._pointers, own, self._values[:-1])]
+        arrays += [(*part, np.zeros(len(part[1]))) for part in foreign]
+        sizes = ((rows.size, rows.total), (columns.size, columns.total))
+        self.matrix = PETSc.Mat().createAIJWithArrays(
+            sizes, arrays if foreign else arrays[0], comm=rows.comm
+        )
+        self.matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
+        self._is_zero = True
+
+    def clear(self) -> None:
+        if not self._is_zero:
+            self.matrix.zeroEntries()
+        self._is_zero = False
+
+    def insertion(
+        self, rows: np.ndarray, row_runs: np.ndarray, columns: np.ndarray, column_runs: np.ndarray
+    ) -> Callable[[slice, np.ndarray], None]:
+        """A function that adds the matrices of some cells of a batch.
+
+        Args:
+            rows: Unknowns (cell, dof), or -1.
+            row_runs: Where each node begins among a cell's DOFs.
+            columns: As `rows`.
+            column_runs: As `row_runs`.
+        """
+        (i, own_rows), (j, own_columns) = _local(self.rows, rows), _local(self.columns, columns)
+        direct, spare = own_rows & own_columns, len(self._values) - 1
+        heights = np.diff(row_runs, append=rows.shape[1])
+        if spare:
+            i, j = (np.where(direct[:, None], local, -1) for local in (i, j))
+            starts = np.where(i >= 0, self._pointers[i], spare).astype(np.intp)
+            within = self._within_rows(np.maximum.reduceat(i, row_runs, axis=1), j, column_runs)
+            clipped = np.any(i < 0, axis=1) | np.any(j < 0, axis=1)
+
+        def insert(cells: slice, values: np.ndarray) -> None:
+            if spare and direct[cells].any():
+                positions = np.repeat(within[cells], heights, axis=1)
+                positions += starts[cells, :, None]
+                if clipped[cells].any():
+                    np.minimum(positions, spare, out=positions)
+                np.add.at(self._values, positions.ravel(), values.ravel())
+            if (others := ~direct[cells]).any():
+                entries = values[others].reshape(others.sum(), -1)
+                self.matrix.setValuesRCV(
+                    rows[cells][others], columns[cells][others], entries, PETSc.InsertMode.ADD
+                )
+
+        return insert
+
+    def _within_rows(self, rows: np.ndarray, columns: np.ndarray, runs: np.ndarray) -> np.ndarray:
+        """Each column's place (cell, node, column) in the rows of each node; huge if it has none."""
+        known = self._pattern
+        row_nodes, column_nodes = np.broadcast_arrays(
+            known.row_nodes[rows][:, :, None],
+            known.column_nodes[np.maximum.reduceat(columns, runs, axis=1)][:, None],
+        )
+        offsets = known.offsets[row_nodes.ravel(), column_nodes.ravel()].reshape(row_nodes.shape)
+        places = np.where(columns >= 0, known.places[columns], len(self._values))
+        return np.repeat(offsets, np.diff(runs, append=columns.shape[1]), axis=2) + places[:, None]
+
+
+def _local(unknowns: Unknowns, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Unknowns counted from the rank's first, and whether each cell has only the rank's own."""
+    local = np.where(numbers >= 0, numbers - unknowns.start, -1)
+    return local, np.all((numbers < 0) | ((local >= 0) & (local < unknowns.size)), axis=1)
