@@ -86,11 +86,13 @@ class _SmoothElement(ufl.AbstractFiniteElement):
 
     @property
     def is_mixed(self) -> NoReturn:
-        # The first thing that dolfinx.fem.functionspace and basix.ufl.mixed_element read.
+        # What dolfinx.fem.functionspace and basix.ufl.mixed_element read first.
         raise NotImplementedError(
             "A C^m element would be discontinuous in a stock DOLFINx space. Call "
             "basix_cm.fem.functionspace(mesh, element); couple fields as a block problem."
         )
+
+    is_real = is_quadrature = is_mixed
 
     def _ufl_signature_data_(self) -> NoReturn:
         # FFCx asks for the signature before it compiles a form or an expression.

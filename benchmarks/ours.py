@@ -40,7 +40,7 @@ def system(n: int) -> dict[str, float]:
     """Space, matrix, load and conditions: all that comes before the linear solve."""
     mesh, clock = box(3, n), Clock()
     with clock.timing("seconds"):
-        problem, exact = _problem(mesh, 1)
+        problem, _ = _problem(mesh, 1)
         problem._operator.assemble()
         load = problem._operator.load(problem._load)
     return clock | {"load": float(np.linalg.norm(load)), "unknowns": len(load)}

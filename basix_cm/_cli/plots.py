@@ -48,7 +48,14 @@ def partition(element: Member) -> Figure:
         for kind in range(dim + 1):
             shown = points[(layers == layer) & (kinds == kind)]
             size = min(36 * width / degree, 16) ** 2
-            panel.scatter(*shown.T, s=size, c=_COLOURS[kind], marker=_MARKERS[kind], linewidths=0)
+            panel.scatter(
+                shown[:, 0],
+                shown[:, 1],
+                s=size,
+                c=_COLOURS[kind],
+                marker=_MARKERS[kind],
+                linewidths=0,
+            )
         if dim == 3:
             panel.set_title(rf"$\alpha_3$ = {layer}", fontsize=10)
     keys = [
@@ -80,7 +87,9 @@ def basis(element: Member, dofs: Sequence[int]) -> Figure:
     figure, panels = _panels(len(dofs), 1.8)
     for dof, panel in zip(dofs, panels, strict=True):
         functional, values = nodal.functionals[dof], table[:, dof] / np.abs(table[:, dof]).max()
-        panel.tricontourf(*points.T, values, np.linspace(-1.05, 1.05, 22), cmap="RdBu_r")
+        panel.tricontourf(
+            points[:, 0], points[:, 1], values, np.linspace(-1.05, 1.05, 22), cmap="RdBu_r"
+        )
         panel.fill(*_TRIANGLE.T, fill=False, linewidth=0.6)
         panel.plot(*functional.point, "k.")
         name = entity_name(element, len(functional.entity) - 1)

@@ -56,7 +56,7 @@ def differences(dim: int, degree: int, order: int) -> scipy.sparse.csr_array:
 
 
 def differentiate(coefficients: np.ndarray, dim: int, degree: int, order: int) -> np.ndarray:
-    """Coefficients (row, derivative, lower coefficient) of the reference derivatives of each row."""
+    """The reference derivatives (row, derivative, lower coefficient) of each row."""
     result = (differences(dim, degree, order) @ coefficients.T).T
     return result.reshape(len(coefficients), count(dim, order), count(dim + 1, degree - order))
 

@@ -55,7 +55,7 @@ def certify(element: Member) -> Certificate:
     }
     if (largest := max(map(len, lattices.values()))) > _MAX_BLOCK:
         raise ValueError(
-            f"{element} needs the rank of a matrix of {largest:,} rows; the limit is {_MAX_BLOCK:,}."
+            f"{element} needs the rank of {largest:,} rows; the limit is {_MAX_BLOCK:,}."
         )
     ranks = [
         Rank(*key, len(lattice), *exact_rank(lattice, lattice))

@@ -77,8 +77,8 @@ class DualBasis:
         rest = np.empty((self._cells, functionals.size - split, functionals.size))
         for block, weights in self._from_barycentric.items():
             table = _carrying_table(self._element, block.entity, block.order)
-            rows = rest[:, block.dofs.start - split : block.dofs.stop - split]
-            by_point = rows.reshape(self._cells, *block.coefficients.shape, -1)
+            own = rest[:, block.dofs.start - split : block.dofs.stop - split]
+            by_point = own.reshape(self._cells, *block.coefficients.shape, -1)
             np.matmul(weights[:, None], table, out=by_point)
         carried = rest[:, :, split:].copy()
         rest[:, :, :split] = vertex_columns(rest, vertices)
@@ -165,7 +165,7 @@ class _PointMatrix(NamedTuple):
 
 @cached
 def _taylor_matrix(dim: int, radius: int) -> np.ndarray:
-    """Coefficients near a vertex from its scaled edge derivatives: binomials, so nothing cancels."""
+    """Coefficients near a vertex from its edge derivatives: binomials, so nothing cancels."""
     orders = np.concatenate([multiindices(dim, s) for s in range(radius + 1)])
     matrix = np.ones((len(orders), len(orders)))
     pascal = np.rint(scipy.special.comb(*np.ogrid[: radius + 1, : radius + 1]))

@@ -48,6 +48,8 @@ class Layout:
                 self._append(entity)
         #: The number of DOFs on one entity of each dimension.
         self.counts = tuple(self.dofs[e[0]].stop - self.dofs[e[0]].start for e in self.entities)
+        #: The dimensions of the entities that have any.
+        self.occupied = [d for d, count in enumerate(self.counts) if count]
         #: The Bernstein coefficient that each DOF determines.
         self.coefficients = np.concatenate(
             [block.coefficients for blocks in self.blocks.values() for block in blocks], axis=None

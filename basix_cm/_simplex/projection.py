@@ -13,7 +13,7 @@ from . import bernstein
 class Projection(NamedTuple):
     #: Where to sample: barycentric coordinates (point, dim + 1).
     points: np.ndarray
-    #: The weighted Q and the R of the table's QR factors; its normal equations are too ill-conditioned.
+    #: The weighted Q and the R of the table; its normal equations are too ill-conditioned.
     moments: np.ndarray
     triangle: np.ndarray
 
@@ -28,13 +28,13 @@ class Projection(NamedTuple):
 
 
 @cached
-def projection(dim: int, degree: int) -> Projection:
-    """The projection onto P_degree, by a collapsed Gauss-Jacobi rule."""
+def projection(dim: int, degree: int, resolved: int) -> Projection:
+    """The projection onto P_degree, by a collapsed Gauss-Jacobi rule that serves P_resolved."""
     points, weights = np.ones((1, 1)), np.ones(1)
     for d in range(dim):
-        roots, factors = scipy.special.roots_jacobi(degree + 1, d, 0)
+        roots, factors = scipy.special.roots_jacobi(resolved + 1, d, 0)
         heights = (1 + roots[:, None, None]) / 2
-        apex = np.broadcast_to(heights, (degree + 1, len(points), 1))
+        apex = np.broadcast_to(heights, (resolved + 1, len(points), 1))
         points = np.concatenate([(1 - heights) * points, apex], axis=2).reshape(-1, d + 2)
         weights = np.outer(factors, weights).ravel()
     scale = np.sqrt(weights)[:, None]

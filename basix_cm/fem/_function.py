@@ -22,7 +22,7 @@ from ._spaces.fields import barycentric
 from ._spaces.space import FunctionSpace
 
 
-class Function(NotStock, ufl.Coefficient):
+class Function(NotStock, dolfinx.fem.Function):
     """A function of a C^m space, zero at first. It can be used in UFL forms.
 
     Attributes:
@@ -32,6 +32,11 @@ class Function(NotStock, ufl.Coefficient):
     """
 
     _instead = "Pass uh.to_lagrange(), which is the same function as a dolfinx.fem.Function."
+
+    # It derives from the stock class only so that every stock call ends at `_cpp_object`.
+    _V = NotStock._cpp_object
+    function_space: FunctionSpace = None  # type: ignore[assignment]
+    name, dtype = "f", np.dtype(np.float64)
 
     def __new__(cls, *args: Any, **keywords: Any) -> Function:
         # UFL's own __new__ cannot take the space by keyword.
@@ -43,16 +48,9 @@ class Function(NotStock, ufl.Coefficient):
                 f"Expected a space from basix_cm.fem.functionspace, not {type(V).__name__}. "
                 "For a stock space, use dolfinx.fem.Function."
             )
-        super().__init__(V)
+        ufl.Coefficient.__init__(self, V)
         self.function_space, self.name = V, "f" if name is None else name
         self._x = la.vector(V.dofmap.index_map, V.dofmap.bs, np.float64)
-
-    @property
-    def x(self) -> la.Vector:
-        return self._x
-
-    def __str__(self) -> str:
-        return self.name
 
     def copy(self) -> Function:
         """A function with the same name and its own copy of the DOFs."""
@@ -144,8 +142,8 @@ class Function(NotStock, ufl.Coefficient):
         return result
 
     def evaluate(self, *arguments: Any) -> NoReturn:
-        # UFL calls this for uh(x), which is also what stock interpolation tries.
-        raise RuntimeError(f"Use uh.eval(points) for values. For stock DOLFINx: {self._instead}")
+        # UFL calls this for uh((x, y)).
+        raise TypeError("Use uh.eval(points) for values at points.")
 
 
 def _checked(x: Any, derivative: Any, dim: int) -> tuple[np.ndarray, tuple[int, ...]]:

@@ -42,7 +42,7 @@ def _averaged(field: SmoothField, sampler: Sampler) -> np.ndarray:
 
     This needs no derivative of the data, and keeps every function of the space as it is.
     """
-    geometry, project = field.geometry, projection(field.dim, field.degree)
+    geometry, project = field.geometry, projection(field.dim, field.degree, field.degree)
     owned = field.sorted_cells.select(slice(geometry.owned_cells))
     samples = sampler(owned, Rule(field.dim, project.points))
     sums = np.zeros((field.size // field.components, field.components + 1))

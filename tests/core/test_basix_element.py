@@ -51,7 +51,9 @@ def test_points_are_those_of_the_functionals():
 @pytest.mark.parametrize("cell", ["triangle", basix.CellType.tetrahedron])
 def test_custom_element_args_give_the_same_element(cell):
     built = basix.create_custom_element(**basix_cm.custom_element_args(cell))
-    assert np.array_equal(built.coefficient_matrix, basix_cm.create_element(cell).coefficient_matrix)
+    assert np.array_equal(
+        built.coefficient_matrix, basix_cm.create_element(cell).coefficient_matrix
+    )
 
 
 def test_ufl_element_describes_itself():

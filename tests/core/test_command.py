@@ -26,7 +26,9 @@ def test_indices_shows_who_took_the_rest(capsys):
     lines = output(capsys, "indices -n 3 --entity 0 1 2 --order 0").splitlines()
     assert "owns 1 of 55" in lines[0]
     assert lines[1] == "  (3, 3, 3, 0)"
-    assert {"  (5, 2, 2, 0) taken by vertex (0,)", "  (4, 1, 4, 0) taken by edge (0, 2)"} < set(lines)
+    assert {"  (5, 2, 2, 0) taken by vertex (0,)", "  (4, 1, 4, 0) taken by edge (0, 2)"} < set(
+        lines
+    )
 
 
 def test_verify_certifies(capsys):

@@ -85,7 +85,9 @@ def test_corrections_to_the_papers_dof_4_3():
     def dim_p(degree):
         return (degree + 1) * (degree + 2) * (degree + 3) / 6
 
-    layers = sympy.summation(dim_p(8 * m + k1 - 3 + 3 * i) - 4 * dim_p(2 * m + 2 * i - 3), (i, 0, m))
+    layers = sympy.summation(
+        dim_p(8 * m + k1 - 3 + 3 * i) - 4 * dim_p(2 * m + 2 * i - 3), (i, 0, m)
+    )
     wedges = sympy.summation((i - j + 1) * (4 * m + 2 - j + k1), (j, 2, i), (i, 2, m))
     assert sympy.expand(layers - 6 * wedges - ours) == 0
 

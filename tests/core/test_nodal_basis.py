@@ -91,7 +91,9 @@ def test_argyris_basis_equals_sympy():
         return row.subs({x: point[0], y: point[1]})
 
     rows = [
-        at(monomials.diff((x, i), (y, j)), vertices[v, :]) for v in range(3) for i, j in all_orders(2, 2)
+        at(monomials.diff((x, i), (y, j)), vertices[v, :])
+        for v in range(3)
+        for i, j in all_orders(2, 2)
     ]
     normals = {(1, 2): (sympy.Rational(3, 5), sympy.Rational(4, 5)), (0, 2): (1, 0), (0, 1): (0, 1)}
     for (a, b), (nx, ny) in normals.items():
@@ -116,7 +118,10 @@ def test_tetrahedral_basis_equals_rational_arithmetic():
         point, weights = rational(point), cartesian_weights(map(rational, directions), 3).items()
         return [
             sum(
-                weight * prod(perm(e, o) * x ** (e - o) for e, o, x in zip(power, order, point, strict=True))
+                weight
+                * prod(
+                    perm(e, o) * x ** (e - o) for e, o, x in zip(power, order, point, strict=True)
+                )
                 for order, weight in weights
                 if min(np.subtract(power, order)) >= 0
             )
@@ -126,7 +131,9 @@ def test_tetrahedral_basis_equals_rational_arithmetic():
     dual = flint.fmpq_mat([row(f.point, f.directions) for f in basis.functionals])
     point, wanted = np.array([0.375, 0.25, 0.125]), [(0, 0, 0), (0, 1, 0), (1, 0, 1)]
     values = flint.fmpq_mat([row(point, np.repeat(np.eye(3), order, axis=0)) for order in wanted])
-    exact = np.array([[float(v) for v in r] for r in dual.transpose().solve(values.transpose()).tolist()]).T
+    exact = np.array(
+        [[float(v) for v in r] for r in dual.transpose().solve(values.transpose()).tolist()]
+    ).T
     table = basis.tabulate(2, point)[[basix.index(*order) for order in wanted], 0]
     assert np.allclose(table, exact, rtol=1e-9, atol=1e-16)
 

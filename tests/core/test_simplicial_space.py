@@ -65,7 +65,9 @@ def test_dofs_equal_symbolic_derivatives(expression):
         derivative = expression
         for along_x, along_y in functional.directions:
             derivative = along_x * derivative.diff(x) + along_y * derivative.diff(y)
-        expected.append(float(derivative.evalf(subs=dict(zip((x, y), functional.point, strict=True)))))
+        expected.append(
+            float(derivative.evalf(subs=dict(zip((x, y), functional.point, strict=True))))
+        )
     # The two classes list the edges in different orders.
     assert np.allclose(np.sort(dofs), np.sort(expected), rtol=1e-10, atol=1e-11)
 

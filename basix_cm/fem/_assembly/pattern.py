@@ -26,7 +26,8 @@ class _Nodes(NamedTuple):
 
 
 def _nodes(unknowns: Unknowns) -> _Nodes:
-    starts, sizes, cell_nodes = [], [], []
+    starts: list[np.ndarray] = []
+    sizes, cell_nodes = [], []
     for constraint, numbers in zip(unknowns.constraints, unknowns.numbers, strict=True):
         of_cells, first, length = constraint.field.nodes()
         before = np.concatenate([[0], np.cumsum(constraint.free)])
@@ -58,7 +59,7 @@ def _couplings(form: Form, rows: _Nodes, columns: _Nodes) -> scipy.sparse.csr_ar
 def _gather(
     graph: scipy.sparse.csr_array, rows: _Nodes, columns: _Nodes, unknowns: Unknowns
 ) -> tuple:
-    """Move ghost rows to their owners: the graph, its rows' sizes and its columns' starts and sizes."""
+    """Move ghost rows to their owners; returns the graph, heights, column starts and widths."""
     comm = unknowns.comm
     if comm.size == 1:
         return graph, rows.sizes, columns.starts, columns.sizes

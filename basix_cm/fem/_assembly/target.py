@@ -71,7 +71,7 @@ class Target:
         return insert
 
     def _within_rows(self, rows: np.ndarray, columns: np.ndarray, runs: np.ndarray) -> np.ndarray:
-        """Each column's place (cell, node, column) in the rows of each node; huge if it has none."""
+        """Each column's place (cell, node, column) in each node's rows; huge if it has none."""
         known = self._pattern
         row_nodes, column_nodes = np.broadcast_arrays(
             known.row_nodes[rows][:, :, None],

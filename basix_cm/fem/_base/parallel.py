@@ -64,7 +64,7 @@ def owners(index_map: IndexMap) -> np.ndarray:
 
 def offset(comm: MPI.Comm, size: int) -> int:
     """The sum of `size` over the earlier ranks."""
-    return comm.exscan(int(size)) or 0
+    return comm.scan(int(size)) - int(size)
 
 
 class Route:

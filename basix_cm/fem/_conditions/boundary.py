@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..._simplex import bernstein
 from ..._simplex.geometry import barycentric_gradients
 from ..._simplex.projection import projection
 from .._forms.quantities import facet_normals
@@ -14,7 +15,7 @@ from .conditions import DirichletBC
 _ROUNDING = 4e-6
 _MAX_DEFAULT_TOLERANCE = 1e-3
 _MIN_TOLERANCE = 1e-12
-#: Data is fitted this far above the element's degree, so that its derivatives are nearly exact.
+#: Data is fitted up to this far above the element's degree, to get its derivatives nearly exact.
 _EXTRA_DEGREE = 2
 
 
@@ -35,7 +36,8 @@ class Boundary:
         corners = geometry.corners(self.side)
         self.corners, self.normals = corners[:, :-1], facet_normals(corners)
         self.gradients = barycentric_gradients(self.corners)
-        self.degree = field.degree + _EXTRA_DEGREE
+        self._highest = field.degree + _EXTRA_DEGREE
+        self._points = projection(field.dim - 1, 0, self._highest).points
         extent = max(geometry.comm.allgather(np.abs(geometry.vertices).max(initial=0)))
         self.doubts = _ROUNDING * extent * np.linalg.norm(self.gradients, axis=1).max(axis=1)
         self.tolerances = np.minimum(self.doubts, _MAX_DEFAULT_TOLERANCE)
@@ -49,14 +51,30 @@ class Boundary:
     def is_homogeneous(self) -> bool:
         return all(sampler.is_zero for bc in self._bcs for sampler in bc._data.values())
 
-    def data(self) -> np.ndarray:
-        """The present data as polynomials (normal order, facet, coefficient, component)."""
+    def samples(self) -> np.ndarray:
+        """The present data, (normal order, component, facet, point)."""
         field = self.field
-        project = projection(field.dim - 1, self.degree)
-        rule = Rule(field.dim, project.points)
-        shape = (field.smoothness + 1, field.components, len(self.normals), len(project.points))
+        rule = Rule(field.dim, self._points)
+        shape = (field.smoothness + 1, field.components, len(self.normals), len(rule.points))
         samples = np.zeros(shape)
         for bc, rows in zip(self._bcs, self._rows, strict=True):
             for order, sampler in bc._data.items():
                 samples[order][np.ix_(bc._components, rows)] = sampler(self.side.select(rows), rule)
-        return project(samples).transpose(0, 2, 3, 1)
+        return samples
+
+    def degree_of(self, samples: np.ndarray) -> int:
+        """The lowest degree that fits to rounding. Each further one would only amplify noise."""
+        tolerance = (
+            32 * np.finfo(float).eps * np.abs(samples).max(axis=(2, 3), initial=0, keepdims=True)
+        )
+        for degree in range(self._highest):
+            fitted = projection(self.field.dim - 1, degree, self._highest)(samples)
+            if np.all(
+                np.abs(fitted @ bernstein.tabulate(degree, self._points).T - samples) <= tolerance
+            ):
+                return degree
+        return self._highest
+
+    def polynomials(self, samples: np.ndarray, degree: int) -> np.ndarray:
+        """Samples fitted on each facet, (normal order, facet, coefficient, component)."""
+        return projection(self.field.dim - 1, degree, self._highest)(samples).transpose(0, 2, 3, 1)

@@ -16,6 +16,7 @@ from .._base.parallel import anywhere, local_size, share
 from .._forms.rules import Rule
 from .._spaces.fields import Field, SmoothField
 from .._spaces.space import FunctionSpace
+from . import rounding
 from .boundary import Boundary
 from .conditions import Condition, DirichletBC, PointSupport
 from .traces import Traces
@@ -74,6 +75,7 @@ class SmoothConstraint(Constraint):
         self._boundary = Boundary(field, on_facets) if on_facets else None
         self._traces: dict[int, Traces] = {}
         self._mixings: list[_Mixing] = []
+        self._checked_degree = 0
         for d in range(field.dim):
             if self._boundary and field.layout.counts[d]:
                 self._traces[d] = traces = Traces(self._boundary, d)
@@ -105,11 +107,22 @@ class SmoothConstraint(Constraint):
     def lift(self) -> np.ndarray:
         values = np.zeros(self.field.size)
         if self._boundary and not self._boundary.is_homogeneous:
-            data = self._boundary.data()
-            for d, traces in self._traces.items():
-                values[self.field.entity_indices(d, traces.entities)] = traces.lift(data)
+            samples = self._boundary.samples()
+            degree = self._boundary.degree_of(samples)
+            values = self._lift_facets(self._boundary, samples, degree)
+            worst = max(self.field.comm.allgather(degree))
+            if worst > self._checked_degree:
+                noise = self._lift_facets(self._boundary, rounding.noise(samples), degree)
+                rounding.check(self.field, values, noise)
+                self._checked_degree = worst
         for support in self._supports:
             self._lift_support(support, values)
+        return self.share(values)
+
+    def _lift_facets(self, boundary: Boundary, samples: np.ndarray, degree: int) -> np.ndarray:
+        values, data = np.zeros(self.field.size), boundary.polynomials(samples, degree)
+        for d, traces in self._traces.items():
+            values[self.field.entity_indices(d, traces.entities)] = traces.lift(data, degree)
         return self.share(values)
 
     def _lift_support(self, support: PointSupport, values: np.ndarray) -> None:

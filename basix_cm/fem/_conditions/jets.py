@@ -6,6 +6,7 @@ tensor's entries with exactly j normal indices. Arrays here are (entity, facet, 
 """
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,14 +21,24 @@ _WELL_DETERMINED = 0.1
 _SURELY_A_CREASE = 0.03
 
 
-def merge_planes(bases: np.ndarray, tolerances: np.ndarray, doubts: np.ndarray) -> np.ndarray:
-    """Give the facets that lie in one plane the basis of the first of them.
+class Facets(NamedTuple):
+    """What each entity knows of the constrained facets through it."""
 
-    Args:
-        bases: (entity, facet, direction, coordinate), with the normal last.
-        tolerances: The angle within which a facet joins a plane.
-        doubts: The angle within which rounding could have tilted it out of one.
-    """
+    #: (entity, facet, direction, coordinate), with the normal last.
+    bases: np.ndarray
+    #: (entity, facet, component); bit j is set where the j-th normal derivative is given.
+    prescribed: np.ndarray
+    #: The angle within which a facet joins a plane.
+    tolerances: np.ndarray
+    #: The angle within which rounding could have tilted it out of one.
+    doubts: np.ndarray
+    #: One over the facet's width across the entity.
+    narrowness: np.ndarray
+
+
+def merge_planes(facets: Facets) -> np.ndarray:
+    """The bases, with facets that lie in one plane given that of the first of them."""
+    bases, tolerances, doubts = facets.bases, facets.tolerances, facets.doubts
     merged, entities = bases.copy(), np.arange(len(bases))
     for facet in range(1, bases.shape[1]):
         earlier, normal = merged[:, :facet, -1], bases[:, facet, None, -1]
@@ -55,23 +66,18 @@ class Jet:
         extension: (entity, dof, dof): all DOFs in terms of the free ones, for zero data.
     """
 
-    def __init__(
-        self,
-        order: int,
-        bases: np.ndarray,
-        merged: np.ndarray,
-        prescribed: np.ndarray,
-        tolerance: np.ndarray,
-    ) -> None:
-        """`prescribed` has bit j set where a facet gives the j-th normal derivative."""
-        self._order, self._bases = order, bases
+    def __init__(self, order: int, facets: Facets, merged: np.ndarray, component: int) -> None:
+        bases, prescribed = facets.bases, facets.prescribed[:, :, component]
+        self._order, self._facets = order, facets
         self._normal_orders = multiindices(bases.shape[2], order)[:, -1]
         self._active = (prescribed[:, :, None] >> self._normal_orders) & 1
         # With these weights a change of orthonormal basis is an orthogonal matrix.
         self._weights = np.sqrt(multinomials(bases.shape[2], order))
         # Unless each facet gives orders 0 to r, even the angles between planes affect the rank.
         angles_matter = np.any(prescribed & (prescribed + 1), axis=1)
-        cutoff = np.maximum(_INVISIBLE, angles_matter * 2 * (order + 1) * tolerance)
+        cutoff = np.maximum(
+            _INVISIBLE, angles_matter * 2 * (order + 1) * facets.tolerances.max(axis=1)
+        )
         _, values, vectors = np.linalg.svd(self._rows(merged), full_matrices=False)
         vectors *= (values > cutoff[:, None])[:, :, None]
         self._constrained = vectors.mT @ vectors
@@ -80,12 +86,24 @@ class Jet:
 
     def _rows(self, bases: np.ndarray) -> np.ndarray:
         """The conditions (entity, facet and entry, weighted dof); zero where there is none."""
-        entities, facets, width, _ = bases.shape
+        entities, _, width, _ = bases.shape
         powers = symmetric_powers(bases.reshape(-1, width, width), self._order)[-1]
-        rows = (self._weights[:, None] * powers / self._weights).reshape(
-            entities, facets, -1, powers.shape[2]
+        rotations = self._weights[:, None] * powers / self._weights
+        return rotations.reshape(entities, -1, len(self._weights)) * self._active.reshape(
+            entities, -1, 1
         )
-        return (rows * self._active[..., None]).reshape(entities, -1, powers.shape[2])
+
+    def _trust(self) -> np.ndarray:
+        """A weight for each condition: high derivatives across a narrow facet are mostly noise."""
+        narrowness, tangential = (
+            self._facets.narrowness[:, :, None],
+            self._order - self._normal_orders,
+        )
+        widest = narrowness.min(axis=1, keepdims=True)
+        share = np.divide(
+            4 * widest, narrowness, where=narrowness > 4 * widest, out=np.ones_like(narrowness)
+        )
+        return np.maximum(share ** (tangential * (tangential > 1)), 1e-6).reshape(len(share), -1)
 
     @cached_property
     def _fit(self) -> np.ndarray:
@@ -93,24 +111,24 @@ class Jet:
 
         So where data disagree, as at the corners of a driven cavity, the value is kept.
         """
-        rows, remaining = self._rows(self._bases), self._constrained
-        orders = np.tile(self._normal_orders, self._bases.shape[1])
+        trust, remaining = self._trust(), self._constrained
+        rows = self._rows(self._facets.bases) * trust[:, :, None]
+        orders = np.tile(self._normal_orders, self._active.shape[1])
         fit = np.zeros(rows.mT.shape)
         for stage in range(self._order + 1):
             taken = rows * (orders <= stage)[:, None]
             left, values, right = np.linalg.svd(taken @ remaining, full_matrices=False)
-            kept = values > (_WELL_DETERMINED if stage < self._order else _INVISIBLE / 10)
-            inverse = (
-                right.mT
-                * np.divide(kept, values, where=kept, out=np.zeros_like(values))[:, None]
-                @ left.mT
-            )
+            kept = values > _WELL_DETERMINED
+            if stage == self._order:
+                kept = np.arange(values.shape[1]) < np.einsum("eii->e", remaining)[:, None] - 0.5
+            reciprocals = np.divide(1, values, where=kept, out=np.zeros_like(values))
+            inverse = (right.mT * reciprocals[:, None]) @ left.mT
             fit += inverse * (orders <= stage) - (inverse @ taken) @ fit
             remaining = remaining - (right.mT * kept[:, None]) @ right
-        return fit
+        return fit * trust[:, None]
 
     def lift(self, data: np.ndarray) -> np.ndarray:
-        """DOFs (entity, point, dof), zero where free, from entries (entity, facet, point, entry)."""
+        """DOFs (entity, point, dof), zero where free, from (entity, facet, point, entry)."""
         weighted = (data * (self._active * self._weights)[:, :, None]).transpose(0, 2, 1, 3)
         dofs = weighted.reshape(*weighted.shape[:2], -1) @ self._fit.mT / self._weights
         return (dofs - dofs @ self.extension.mT) * ~self.free[:, None]

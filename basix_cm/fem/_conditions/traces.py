@@ -13,7 +13,7 @@ from ..._simplex.functionals import Block
 from ..._simplex.geometry import normal_frames
 from .._base.parallel import Route, collective_errors, owners
 from .boundary import Boundary
-from .jets import Jet, merge_planes
+from .jets import Facets, Jet, merge_planes
 
 
 class Traces:
@@ -37,10 +37,10 @@ class Traces:
         self.entities, receivers = np.unique(owned, return_inverse=True)
 
         self._tangents, bases = zip(*map(self._directions, self._parts), strict=True)
-        received = [self._route.send(np.concatenate(bases))] + [
-            self._route.send(np.concatenate([array] * len(self._parts)))
-            for array in (boundary.prescribed, boundary.tolerances, boundary.doubts)
-        ]
+        of_facets = (boundary.prescribed, boundary.tolerances, boundary.doubts)
+        narrowness = [np.linalg.norm(tangents, axis=(1, 2)) for tangents in self._tangents]
+        by_part = (bases, *([array] * len(self._parts) for array in of_facets), narrowness)
+        received = [self._route.send(np.concatenate(arrays)) for arrays in by_part]
         shape = (len(self.entities), field.components, self._count)
         self.free, self.extension = np.ones(shape, dtype=bool), np.zeros((*shape, self._count))
         self._jets: list[tuple[np.ndarray, np.ndarray, int, Block, Jet]] = []
@@ -50,7 +50,7 @@ class Traces:
             for number in np.unique(facets):
                 group = np.flatnonzero(facets == number)
                 messages = by_entity[(np.cumsum(facets) - facets)[group, None] + np.arange(number)]
-                self._constrain(group, messages, *(array[messages] for array in received))
+                self._constrain(group, messages, Facets(*(array[messages] for array in received)))
 
     def _directions(self, part: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """The facets' tangents across one sub-entity, in barycentric terms, and the bases.
@@ -62,21 +62,11 @@ class Traces:
         bases = np.concatenate([tangents, normals], axis=1) @ normal_frames(corners).mT
         return tangents @ self._boundary.gradients, bases
 
-    def _constrain(
-        self,
-        group: np.ndarray,
-        messages: np.ndarray,
-        bases: np.ndarray,
-        prescribed: np.ndarray,
-        tolerances: np.ndarray,
-        doubts: np.ndarray,
-    ) -> None:
-        merged = merge_planes(bases, tolerances, doubts)
-        for component in range(prescribed.shape[2]):
+    def _constrain(self, group: np.ndarray, messages: np.ndarray, facets: Facets) -> None:
+        merged = merge_planes(facets)
+        for component in range(self.free.shape[1]):
             for block in self._blocks:
-                jet = Jet(
-                    block.order, bases, merged, prescribed[:, :, component], tolerances.max(axis=1)
-                )
+                jet = Jet(block.order, facets, merged, component)
                 dofs, points = block.entity_dofs, len(block.points)
                 self.free[group, component, dofs] = np.tile(jet.free, points)
                 self.extension[group, component, dofs, dofs] = np.kron(
@@ -84,10 +74,12 @@ class Traces:
                 )
                 self._jets.append((group, messages, component, block, jet))
 
-    def lift(self, data: np.ndarray) -> np.ndarray:
-        """DOFs (entity, component, dof) that meet `Boundary.data` and are zero where free."""
+    def lift(self, data: np.ndarray, degree: int) -> np.ndarray:
+        """DOFs (entity, component, dof) that meet `Boundary.polynomials`, and are zero where free."""
         pairs = zip(self._parts, self._tangents, strict=True)
-        entries = self._route.send(np.concatenate([self._entries(data, *pair) for pair in pairs]))
+        entries = self._route.send(
+            np.concatenate([self._entries(data, degree, *pair) for pair in pairs])
+        )
         dofs = np.zeros(self.free.shape)
         for group, messages, component, block, jet in self._jets:
             given = entries[messages, block.entity_dofs, component]
@@ -95,7 +87,9 @@ class Traces:
             dofs[group, component, block.entity_dofs] = lifted.reshape(len(group), -1)
         return dofs
 
-    def _entries(self, data: np.ndarray, part: tuple[int, ...], tangents: np.ndarray) -> np.ndarray:
+    def _entries(
+        self, data: np.ndarray, degree: int, part: tuple[int, ...], tangents: np.ndarray
+    ) -> np.ndarray:
         """The sub-entity's DOFs (facet, dof, component) in each facet's basis, as far as known."""
         entries = np.zeros((data.shape[1], self._count, data.shape[3]))
         for block in self._blocks:
@@ -103,11 +97,11 @@ class Traces:
             for normal_order, polynomials in enumerate(data[: block.order + 1]):
                 order = block.order - normal_order
                 across = multiindices(tangents.shape[1], order)
-                if len(across):
+                if len(across) and order <= degree:
                     columns = position(
                         np.pad(across, ((0, 0), (0, 1)), constant_values=normal_order)
                     )
                     entries[:, dofs[:, columns]] = derivatives_on_entity(
-                        polynomials, self._boundary.degree, part, block.points, tangents, order
+                        polynomials, degree, part, block.points, tangents, order
                     )
         return entries

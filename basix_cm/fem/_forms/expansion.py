@@ -118,7 +118,7 @@ class Expander:
             case uc.Identity() | uc.PermutationSymbol():
                 return {PLAIN: float(e[component])}
             case uc.Sum():
-                return self.total([part(summand, component) for summand in _summands(e)])
+                return self.total([part(summand, component) for summand in operands])
             case uc.IndexSum():
                 index = operands[1][0].count()
                 values = range(e.dimension())
@@ -181,7 +181,7 @@ class Expander:
 
     def _power(self, base: Scalar, exponent: Scalar) -> Scalar:
         if isinstance(exponent, float) and exponent in range(9):
-            return reduce(self._graph.multiply, [base] * int(exponent), 1.0)
+            return reduce(self._graph.multiply, [1.0, *[base] * int(exponent)])
         return self._graph.apply(np.power, base, exponent)
 
 
@@ -202,15 +202,3 @@ def _not_linear(operation: str) -> ValueError:
 def _free(expression: Any) -> tuple[int, ...]:
     # Conditions have no index bookkeeping of their own, and UFL lets them hold no free index.
     return () if isinstance(expression, uc.Condition) else expression.ufl_free_indices
-
-
-def _summands(expression: Any) -> list[Any]:
-    """The operands of nested sums, without the recursion that a long sum would exhaust."""
-    summands, pending = [], [expression]
-    while pending:
-        item = pending.pop()
-        if isinstance(item, uc.Sum):
-            pending.extend(item.ufl_operands)
-        else:
-            summands.append(item)
-    return summands

@@ -97,5 +97,7 @@ def quadrature(
                 "Choose a lower one, as in ufl.dx(degree=30)."
             )
         kind = basix.quadrature.string_to_type(scheme)
-        points, weights = basix.make_quadrature(simplex_type(entity_dim), degree, rule=kind)
+        points, weights = map(
+            np.asarray, basix.make_quadrature(simplex_type(entity_dim), degree, kind)
+        )
     return Rule(dim, barycentric(points), weights * factorial(entity_dim), degree)

@@ -32,7 +32,7 @@ def prolongation(field: SmoothField, unknowns: Unknowns) -> PETSc.Mat:
     numbers = share(vertex_map, np.where(free, numbers, -1))
     polynomials = _admissible(unknowns, taylor, free)
     points, triples = field.geometry.vertex_points(), []
-    for d in np.flatnonzero(field.layout.counts):
+    for d in field.layout.occupied:
         owned = np.arange(field.geometry.topology.index_map(d).size_local)
         vertices = field.entity_vertices(d)[owned]
         fine = unknowns.numbers[0][field.entity_indices(d, owned)]

@@ -80,7 +80,7 @@ class EigenProblem:
             found, vectors = pencil.dense_solution()
         else:
             found, vectors = self._krylov(pencil, count, np.empty((0, self._unknowns.size)))
-            # One Krylov space can miss copies of a multiple eigenvalue; look again, past those found.
+            # One Krylov space can miss copies of an eigenvalue; look again, past those found.
             while True:
                 more, others = self._krylov(pencil, 1, vectors)
                 if more[0] <= max(np.sort(found)[-count] * (1 + 1e-8), 0):
@@ -117,7 +117,8 @@ class EigenProblem:
         if eps.getConverged() < count:
             raise RuntimeError(
                 f"The eigensolver found {eps.getConverged()} of {count} eigenvalues: "
-                f'{reason_name(SLEPc.EPS, eps.getConvergedReason())}. Raise "eps_max_it".'
+                f"{reason_name(SLEPc.EPS, eps.getConvergedReason())}. Check the sign of b, or "
+                'raise "eps_max_it".'
             )
         vectors = np.empty((count, unknowns.size))
         found = [eps.getEigenpair(i, unknowns.vector(vectors[i])).real for i in range(count)]
@@ -127,7 +128,7 @@ class EigenProblem:
     def _refine(
         self, pencil: Pencil, found: np.ndarray, vectors: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Rayleigh-Ritz with the matrix-free forms, which keep the digits that the matrices lose."""
+        """Rayleigh-Ritz with the matrix-free forms, which keep digits that the matrices lose."""
         stiffness, mass = (
             self._unknowns.dot(vectors, np.array([operator.apply(x) for x in vectors]).T)
             for operator in (self._a, self._b)

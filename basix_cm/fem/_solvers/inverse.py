@@ -122,11 +122,23 @@ class Inverse:
                 raise NotDefinite
             # Called here and not by PETSc, which would wrap its errors.
             self._schwarz.build()
-        entries = self._operator.matrix.getInfo()["nz_used"]
+        long = self._operator.matrix.getInfo()["nz_used"] > LONG_FACTORISATION and not self._schwarz
         # Pivoting needs room that MUMPS's estimate lacks; untouched room costs no memory.
-        with self._options.visible({"mat_mumps_icntl_14": 100}):
-            with announce("Factorising", entries > LONG_FACTORISATION and not self._schwarz):
-                self.ksp.setUp()
+        with self._options.visible({"mat_mumps_icntl_14": 100}), announce("Factorising", long):
+            self.ksp.setUp()
+        pc = self.ksp.getPC()
+        if reason := max(self._unknowns.comm.allgather(pc.getFailedReason())):
+            # A failed analysis would otherwise be reused for the next matrix.
+            self.ksp.reset()
+            pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
+            self.ksp.setOperators(self._operator.matrix)
+            self._configure(iterative=False)
+            if reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+                raise MemoryError(
+                    'The factorisation ran out of memory. Use method="iterative" or more ranks, or '
+                    'raise "mat_mumps_icntl_14" in petsc_options.'
+                )
+            raise Singular
 
     def _fall_back(self) -> bool:
         """Change to the direct method for good, if the choice was ours."""
@@ -145,41 +157,31 @@ class Inverse:
         operator, unknowns, noise = self._operator, self._unknowns, self._operator.random()
         if self._schwarz:
             mode = self._schwarz.coarse_solve(noise)
-            if energy := unknowns.dot(mode, noise):
-                if (
-                    not abs(unknowns.dot(mode, operator.apply(mode)) / energy - 1)
-                    < _MAX_CONTRACTION
-                ):
-                    raise Singular
-            return
-        mode = self._solve(noise)
-        self._contraction = unknowns.norm(
-            self._solve(noise - operator.apply(mode))
-        ) / unknowns.norm(mode)
-        if not self._contraction < _MAX_CONTRACTION:
+            energy, true_energy = (unknowns.dot(mode, r) for r in (noise, operator.apply(mode)))
+            regular = abs(true_energy - energy) <= _MAX_CONTRACTION * abs(energy) < np.inf
+        else:
+            mode = self._solve(noise)
+            correction = self._solve(noise - operator.apply(mode))
+            self._contraction = unknowns.norm(correction) / unknowns.norm(mode)
+            regular = self._contraction < _MAX_CONTRACTION
+        if not regular:
             raise Singular
 
     def _solve(self, right: np.ndarray) -> np.ndarray:
         solution = np.zeros_like(right)
         with self._options.visible(), self.counting():
             self.ksp.solve(self._unknowns.vector(right), self._unknowns.vector(solution))
-        reason, pc = self.ksp.getConvergedReason(), self.ksp.getPC()
-        if reason > 0:
+        if (reason := self.ksp.getConvergedReason()) > 0:
             return solution
         if self._fall_back():
             self._test()
             return self._solve(right)
-        if pc.getFailedReason() == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
-            raise MemoryError(
-                'The factorisation ran out of memory. Use method="iterative" or more ranks, or '
-                'raise "mat_mumps_icntl_14" in petsc_options.'
-            )
         if self.ksp.getType() == "preonly":
             raise Singular
         raise RuntimeError(
             f"The linear solver did not converge: {reason_name(PETSc.KSP, reason)} after "
-            f"{self.ksp.getIterationNumber()} iterations. The matrix may be singular or indefinite; "
-            'check the conditions, raise "ksp_max_it" or use method="direct".'
+            f"{self.ksp.getIterationNumber()} iterations. The matrix may be singular or "
+            'indefinite; check the conditions, raise "ksp_max_it" or use method="direct".'
         )
 
     def solve(self, load: np.ndarray, lift: list[np.ndarray], refine: bool) -> np.ndarray:

@@ -21,7 +21,8 @@ _SINGLE_PRECISION_UP_TO = 300
 class NotDefinite(RuntimeError):
     def __init__(self, *_: object) -> None:
         super().__init__(
-            'The iterative method needs a symmetric positive definite form. Use method="direct".'
+            "The iterative method needs a symmetric positive definite matrix. This one is not, or "
+            'is singular to double precision. Use method="direct".'
         )
 
 
@@ -123,7 +124,7 @@ def _index_set(numbers: np.ndarray) -> PETSc.IS:
 def _patch_unknowns(field: SmoothField, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
     """The unknowns of all patches, one patch after another by ascending size, and the sizes."""
     topology, messages = field.geometry.topology, []
-    for d in np.flatnonzero(field.layout.counts):
+    for d in field.layout.occupied:
         owned = np.arange(topology.index_map(d).size_local)
         numbers = unknowns.numbers[0][field.entity_indices(d, owned)]
         sizes = (numbers >= 0).sum(axis=(1, 2))

@@ -15,7 +15,7 @@ def new_functions(spaces: list[Any]) -> list[Any]:
 
 def listed(u: Any) -> list[Any]:
     functions = list(u) if isinstance(u, list | tuple) else [u]
-    if not functions or not all(isinstance(f, Function | dolfinx.fem.Function) for f in functions):
+    if not functions or not all(isinstance(f, dolfinx.fem.Function) for f in functions):
         raise TypeError("u must be a Function, or a list with one Function for each block.")
     if any(f.x.array.dtype != np.float64 for f in functions):
         raise TypeError(

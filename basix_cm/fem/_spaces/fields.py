@@ -142,7 +142,7 @@ class SmoothField(Field):
         return dofs[:, None] * self.components + np.arange(self.components)[:, None]
 
     def nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        dims = np.flatnonzero(self.layout.counts)
+        dims = self.layout.occupied
         sizes = [len(self.first_dofs[d]) for d in dims]
         offsets = np.cumsum([0, *sizes])
         of_cells = np.hstack([self.cell_entities[d] + offsets[j] for j, d in enumerate(dims)])
@@ -184,7 +184,7 @@ class StockField(Field):
         ):
             # Tabulating would take Basix far longer, at high degree, than this inverse.
             return np.linalg.inv(bernstein.tabulate(self.degree, barycentric(self._element.points)))
-        fit = projection(self.dim, self.degree)
+        fit = projection(self.dim, self.degree, self.degree)
         points = np.ascontiguousarray(fit.points[:, 1:])
         return fit(self._element.tabulate(0, points)[0, :, :, 0].T).T
 

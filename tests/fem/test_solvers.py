@@ -1,0 +1,275 @@
+import dolfinx
+import numpy as np
+import pytest
+import ufl
+from dolfinx.fem import Constant
+from known import slow
+from meshes import (
+    box,
+    energy,
+    norm,
+    normal_derivatives,
+    plate,
+    polylaplacian,
+    polynomial,
+    sine_problem,
+    slanted,
+    space,
+    wall,
+)
+from petsc4py import PETSc
+from ufl import div, dot, dx, grad, inner
+
+from basix_cm import fem as cm
+from basix_cm.fem._solvers import inverse
+
+
+def test_refinement_wins_back_the_lost_digits():
+    V = space(box(2, 32), smoothness=2)
+    problems = [sine_problem(V, refine=refine) for refine in (False, True)]
+    plain, refined = (norm(problem.solve() - exact, dx(degree=26)) for problem, exact in problems)
+    assert refined < 1e-12
+    assert plain > 1e-10
+
+
+@pytest.mark.parametrize(
+    ("dim", "n", "smoothness", "shape", "most"),
+    [
+        (1, 9, 1, None, 30),
+        (2, 12, 1, None, 40),
+        (2, 6, 1, (2,), 40),
+        (2, 8, 2, None, 130),
+        (3, 3, 1, None, 130),
+        slow(3, 2, 2, None, 600),
+    ],
+)
+def test_iterative_equals_direct(dim, n, smoothness, shape, most):
+    V = space(slanted(dim, n), smoothness, shape=shape)
+    x = ufl.SpatialCoordinate(V.mesh)
+    data = ufl.as_vector([x[0], x[1] ** 2]) if shape else x[0] ** 2
+    bcs = [cm.dirichletbc(V, (data, 0)[:smoothness])]
+    L = inner(data, ufl.TestFunction(V)) * dx
+    direct, iterative = (
+        cm.LinearProblem(energy(V), L, bcs=bcs, method=m) for m in ("direct", "iterative")
+    )
+    assert norm(iterative.solve() - direct.solve()) < 1e-8 * norm(direct.u)
+    assert (direct.solver.getType(), iterative.solver.getType()) == ("preonly", "cg")
+    assert 0 < iterative.solver.getIterationNumber() <= most
+
+
+def test_iterations_do_not_grow_with_the_mesh():
+    counts = []
+    for n in (12, 48):
+        problem = plate(space(box(2, n, 0.1)), method="iterative")
+        problem.solve()
+        counts.append(problem.solver.getIterationNumber())
+    assert counts[1] <= counts[0] + 6
+
+
+def test_auto_iterates_and_falls_back(monkeypatch):
+    monkeypatch.setattr(inverse, "_ITERATE_FROM", 1000)
+    V = space(box(3, 2, 0.1))
+    shift, v = Constant(V.mesh, 0.0), ufl.TestFunction(V)
+    forms = energy(V) - shift * energy(V, 0), v * dx
+    auto, direct = (
+        cm.LinearProblem(*forms, bcs=[cm.clamped(V)], method=m) for m in ("auto", "direct")
+    )
+    for shift.value, kind in ((0.0, "cg"), (2e4, "preonly")):
+        assert norm(auto.solve() - direct.solve()) < 1e-8 * norm(direct.u)
+        assert auto.solver.getType() == kind
+
+
+def test_petsc_options_reach_the_solver_and_leave_no_trace():
+    V, before = space(box(2, 4)), PETSc.Options().getAll()
+    problem = plate(V, petsc_options={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12})
+    assert norm(problem.solve() - plate(V).solve()) < 1e-13
+    assert problem.solver.getPC().getType() == "jacobi"
+    with pytest.warns(UserWarning, match="ksp_tpye"):
+        plate(V, petsc_options={"ksp_tpye": "cg", "mat_mumps_icntl_14": 50}).solve()
+    assert PETSc.Options().getAll() == before
+
+
+def test_time_stepping_factorises_only_when_the_matrix_changes():
+    V = space(box(2, 6, 0.1), degree=7)
+    x, u, step = ufl.SpatialCoordinate(V.mesh), cm.Function(V), Constant(V.mesh, 0.01)
+    mode = ufl.sin(ufl.pi * x[0]) * ufl.sin(ufl.pi * x[1])
+    u.interpolate(mode)
+    a, L = energy(V, 0) + step * energy(V), u * ufl.TestFunction(V) * dx
+    problem = cm.LinearProblem(a, L, bcs=[cm.simply_supported(V)], u=u)
+    states, amplitude = [], 1.0
+    for step.value in (0.01, 0.01, 0.02, 0.02):
+        problem.solve()
+        amplitude /= 1 + 4 * np.pi**4 * float(step)
+        assert norm(u - amplitude * mode) < 1e-7 * amplitude
+        states.append(problem.solver.getOperators()[0].stateGet())
+    assert states[0] == states[1] != states[2] == states[3]
+
+
+@pytest.mark.parametrize("family", ["smooth", "Lagrange", "N1curl"])
+def test_a_changed_function_in_the_matrix_is_noticed(family):
+    V = space(box(2, 3))
+    c = (
+        cm.Function(V)
+        if family == "smooth"
+        else dolfinx.fem.Function(dolfinx.fem.functionspace(V.mesh, (family, 1)))
+    )
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    problem = cm.LinearProblem((1 + inner(c, c)) * u * v * dx, v * dx)
+    assert problem.solve().eval([0.2, 0.3]) == pytest.approx(1)
+    c.interpolate(lambda x: np.ones((*c.ufl_shape, x.shape[1])))
+    assert problem.solve().eval([0.2, 0.3]) == pytest.approx(1 / 3 if c.ufl_shape else 1 / 2)
+
+
+def test_convection_is_solved_though_not_symmetric():
+    V = space(slanted(2, 3))
+    exact, u, v = polynomial(V.mesh, 5), ufl.TrialFunction(V), ufl.TestFunction(V)
+    a, f = energy(V) + 300 * u.dx(0) * v * dx, polylaplacian(exact, 2) + 300 * exact.dx(0)
+    bcs = [cm.dirichletbc(V, normal_derivatives(exact, V.mesh, 1))]
+    assert norm(cm.LinearProblem(a, f * v * dx, bcs=bcs).solve() - exact) < 1e-12
+    with pytest.raises(RuntimeError, match="symmetric positive definite"):
+        cm.LinearProblem(a, f * v * dx, bcs=bcs, method="iterative").solve()
+
+
+def coupled(kind):
+    """Δ²w - ΔT = f and -ΔT + w = g with polynomial solutions, for a smooth w and a Lagrange T."""
+    mesh = slanted(2, 3)
+    V, Q = space(mesh), dolfinx.fem.functionspace(mesh, ("Lagrange", 3))
+    x, data = ufl.SpatialCoordinate(mesh), dolfinx.fem.Function(Q)
+    data.interpolate(lambda x: x[0] ** 2 * x[1])
+    exact = polynomial(mesh, 5), x[0] ** 2 * x[1]
+    boundary = dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    bcs = [
+        dolfinx.fem.dirichletbc(data, dolfinx.fem.locate_dofs_topological(Q, 1, boundary)),
+        cm.dirichletbc(V, normal_derivatives(exact[0], mesh, 1)),
+    ]
+    W = ufl.MixedFunctionSpace(V, Q)
+    if kind == "lists":
+        return map(ufl.TrialFunction, (V, Q)), map(ufl.TestFunction, (V, Q)), exact, bcs
+    return ufl.TrialFunctions(W), ufl.TestFunctions(W), exact, bcs
+
+
+@pytest.mark.parametrize("kind", ["lists", "mixed", "extracted"])
+def test_block_problem_with_a_lagrange_field(kind):
+    (w, T), (v, q), exact, bcs = coupled(kind)
+    a = [
+        [inner(grad(grad(w)), grad(grad(v))) * dx, dot(grad(T), grad(v)) * dx],
+        [w * q * dx, dot(grad(T), grad(q)) * dx],
+    ]
+    heat = polylaplacian(exact[1], 1)
+    L = [(polylaplacian(exact[0], 2) + heat) * v * dx, (heat + exact[0]) * q * dx]
+    if kind != "lists":
+        a, L = sum(map(sum, a)), sum(L)
+    if kind == "extracted":
+        a, L = ufl.extract_blocks(a), ufl.extract_blocks(L)
+    for found, expected in zip(cm.LinearProblem(a, L, bcs=bcs).solve(), exact, strict=True):
+        assert norm(found - expected) < 1e-12
+
+
+@pytest.mark.parametrize("kind", ["lists", "mixed"])
+def test_nonlinear_block_problem(kind):
+    _, (v, q), exact, bcs = coupled(kind)
+    w, T = cm.Function(v.ufl_function_space()), dolfinx.fem.Function(q.ufl_function_space())
+    F = [
+        (inner(grad(grad(w - exact[0])), grad(grad(v))) + (T**3 - exact[1] ** 3) * v) * dx,
+        (dot(grad(T - exact[1]), grad(q)) + (w * T - exact[0] * exact[1]) * q) * dx,
+    ]
+    cm.NonlinearProblem(F if kind == "lists" else sum(F), [w, T], bcs=bcs).solve()
+    assert norm(w - exact[0]) + norm(T - exact[1]) < 1e-11
+
+
+def test_saddle_point_with_a_dg_multiplier():
+    V = space(slanted(2, 4))
+    Q = dolfinx.fem.functionspace(V.mesh, ("DG", 0))
+    u, v, p, q = (
+        ufl.TrialFunction(V),
+        ufl.TestFunction(V),
+        ufl.TrialFunction(Q),
+        ufl.TestFunction(Q),
+    )
+    a = [[energy(V), p * v * dx], [u * q * dx, None]]
+    uh, ph = cm.LinearProblem(a, [3 * v * dx, None], bcs=[cm.clamped(V)]).solve()
+    assert norm(uh) < 1e-13
+    assert norm(ph - 3) < 1e-10
+
+
+def test_a_real_multiplier_fixes_the_mean():
+    import basix.ufl
+
+    V = space(box(2, 4, 0.1))
+    R = dolfinx.fem.functionspace(V.mesh, basix.ufl.real_element("triangle", ()))
+    (u, p), (v, q) = ufl.TrialFunctions(W := ufl.MixedFunctionSpace(V, R)), ufl.TestFunctions(W)
+    a = (inner(grad(grad(u)), grad(grad(v))) + p * v + u * q) * dx
+    uh, ph = cm.LinearProblem(a, (2 * v + 5 * q) * dx, bcs=[cm.dirichletbc(V, (None, 0))]).solve()
+    assert norm(uh - 5) + norm(ph - 2) < 1e-11
+
+
+@pytest.mark.parametrize("method", ["direct", "iterative"])
+def test_newton_converges_quadratically(method):
+    V = space(slanted(2, 4))
+    u, v, exact = cm.Function(V), ufl.TestFunction(V), 3 * polynomial(V.mesh, 5)
+    F = (inner(grad(grad(u - exact)), grad(grad(v))) + 1e3 * (u**3 - exact**3) * v) * dx
+    bcs = [cm.dirichletbc(V, normal_derivatives(exact, V.mesh, 1))]
+    problem, errors = cm.NonlinearProblem(F, u, bcs=bcs, method=method), []
+    problem.solver.setMonitor(lambda *_: errors.append(norm(u - exact)))
+    assert norm(problem.solve() - exact) < 1e-11
+    tail = np.log([e for e in errors if e > 1e-12][-3:])
+    assert (tail[2] - tail[1]) / (tail[1] - tail[0]) > 1.8
+    problem.solve()
+    assert problem.solver.getIterationNumber() <= 1
+
+
+def test_a_given_jacobian_is_used():
+    V = space(box(2, 3))
+    u, v = cm.Function(V), ufl.TestFunction(V)
+    F = (inner(grad(grad(u)), grad(grad(v))) + (200 * u - 1) * v) * dx
+    exact, lagged = (cm.NonlinearProblem(F, u, [cm.clamped(V)], J=J) for J in (None, energy(V)))
+    first = lagged.solve().copy()
+    u.x.array[:] = 0
+    assert norm(exact.solve() - first) < 1e-8 * norm(first)
+    assert lagged.solver.getIterationNumber() > exact.solver.getIterationNumber() + 3
+
+
+def test_eigenvalues_come_with_their_multiplicity():
+    V = space(box(2, 6), degree=8)
+    values, modes = cm.EigenProblem(energy(V), energy(V, 0), [cm.simply_supported(V)]).solve(
+        count=8
+    )
+    assert values == pytest.approx(np.pi**4 * np.array([2, 5, 5, 8, 10, 10, 13, 13]) ** 2, rel=1e-8)
+    products = [[cm.integrate(a * b * dx) for a in modes[:3]] for b in modes[:3]]
+    assert np.allclose(products, np.eye(3), atol=1e-10)
+
+
+@pytest.mark.parametrize(("dim", "n"), [(1, 3), (1, 30), (2, 4), (3, 2)])
+def test_rigid_modes_of_a_free_body(dim, n):
+    V = space(box(dim, n, 0.1), degree=9)
+    values, _ = cm.EigenProblem(energy(V), energy(V, 0)).solve(count=dim + 7 if dim > 1 else 5)
+    assert np.abs(values[: dim + 1]).max() < 1e-9
+    # The first mode of a free beam, constant along the other axes.
+    assert np.abs(values / 4.730040744862704**4 - 1).min() < 1e-7
+
+
+def test_negative_eigenvalues_come_first():
+    V = space(box(1, 20), degree=7)
+    values, _ = cm.EigenProblem(
+        energy(V) - 2000 * energy(V, 0), energy(V, 0), [cm.simply_supported(V)]
+    ).solve(3)
+    assert values == pytest.approx((np.pi * np.arange(1, 4)) ** 4 - 2000, rel=1e-9)
+
+
+def test_buckling_under_shear_has_an_indefinite_b():
+    V = space(box(2, 8))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    b = (u.dx(0) * v.dx(1) + u.dx(1) * v.dx(0)) * dx
+    a = div(grad(u)) * div(grad(v)) * dx
+    (value,), _ = cm.EigenProblem(a, b, [cm.simply_supported(V)]).solve(1)
+    # Timoshenko and Gere give 9.34 π² from a truncated series.
+    assert value / np.pi**2 == pytest.approx(9.34, rel=3e-3)
+
+
+def test_a_fully_constrained_problem_is_its_data():
+    V = space(box(1, 1))
+    bcs = [
+        cm.dirichletbc(V, (0, -1), wall(V.mesh, 0, 0)),
+        cm.dirichletbc(V, (1, 1), wall(V.mesh, 0, 1)),
+    ]
+    assert plate(V, bcs).solve().eval([0.3]) == pytest.approx(0.3)
