@@ -69,7 +69,7 @@ class Function(NotStock, dolfinx.fem.Function):
             symbols: For SymPy, the symbol of each coordinate; by default those named x, y, z.
         """
         space, source = self.function_space, u0
-        if isinstance(u0, Function) and u0.ufl_domain() != space.ufl_domain():
+        if isinstance(u0, Function) and u0.function_space.ufl_domain() != space.ufl_domain():
 
             def source(x: np.ndarray) -> np.ndarray:
                 return np.moveaxis(u0.eval(x.T), 0, -1)

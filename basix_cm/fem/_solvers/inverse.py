@@ -75,7 +75,7 @@ class Inverse:
         try:
             self._set_up()
         except NotDefinite:
-            if not self._fall_back():
+            if not self.fall_back():
                 raise
         if rescale:
             self._test()
@@ -122,25 +122,33 @@ class Inverse:
                 raise NotDefinite
             # Called here and not by PETSc, which would wrap its errors.
             self._schwarz.build()
-        long = self._operator.matrix.getInfo()["nz_used"] > LONG_FACTORISATION and not self._schwarz
         # Pivoting needs room that MUMPS's estimate lacks; untouched room costs no memory.
-        with self._options.visible({"mat_mumps_icntl_14": 100}), announce("Factorising", long):
+        for percent in (100, 3000):
+            if (failure := self._factorise(percent)) != PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
+                break
+        else:
+            raise MemoryError(
+                'The factorisation ran out of memory. Use method="iterative" or more ranks, and '
+                "check that the matrix is not singular."
+            )
+        if failure:
+            raise Singular
+
+    def _factorise(self, percent: int) -> int:
+        """Set up the KSP with this much extra workspace, and return why it failed, if it did."""
+        long = self._operator.matrix.getInfo()["nz_used"] > LONG_FACTORISATION and not self._schwarz
+        with self._options.visible({"mat_mumps_icntl_14": percent}), announce("Factorising", long):
             self.ksp.setUp()
         pc = self.ksp.getPC()
-        if reason := max(self._unknowns.comm.allgather(pc.getFailedReason())):
+        if failure := max(self._unknowns.comm.allgather(pc.getFailedReason())):
             # A failed analysis would otherwise be reused for the next matrix.
             self.ksp.reset()
             pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
             self.ksp.setOperators(self._operator.matrix)
             self._configure(iterative=False)
-            if reason == PETSc.PC.FailedReason.FACTOR_OUTMEMORY:
-                raise MemoryError(
-                    'The factorisation ran out of memory. Use method="iterative" or more ranks, or '
-                    'raise "mat_mumps_icntl_14" in petsc_options.'
-                )
-            raise Singular
+        return failure
 
-    def _fall_back(self) -> bool:
+    def fall_back(self) -> bool:
         """Change to the direct method for good, if the choice was ours."""
         if self._method != "auto" or not self._schwarz:
             return False
@@ -173,7 +181,7 @@ class Inverse:
             self.ksp.solve(self._unknowns.vector(right), self._unknowns.vector(solution))
         if (reason := self.ksp.getConvergedReason()) > 0:
             return solution
-        if self._fall_back():
+        if self.fall_back():
             self._test()
             return self._solve(right)
         if self.ksp.getType() == "preonly":

@@ -102,13 +102,17 @@ class NonlinearProblem:
         finally:
             self._snes.setFunction(_idle, self._work)
             self._snes.setJacobian(_idle, operator.matrix)
-        if (reason := self._snes.getConvergedReason()) <= 0:
+        reason = self._snes.getConvergedReason()
+        if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE and self._inverse.fall_back():
+            self._solve(guess)
+        elif reason > 0:
+            self._set_state(values)
+        else:
             raise RuntimeError(
                 f"Newton's method did not converge: {reason_name(PETSc.SNES, reason)} after "
                 f"{self._snes.getIterationNumber()} steps. Start nearer to the solution, or take "
                 "a smaller step in time or load."
             )
-        self._set_state(values)
 
     def _set_state(self, values: np.ndarray) -> None:
         solutions.assign(self._functions, self._operator.dofs(values, self._lift))

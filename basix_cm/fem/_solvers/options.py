@@ -31,7 +31,7 @@ class Options:
         try:
             yield
         finally:
-            self._unused = {key for key in self._unused if not database.used(key)}
+            self._unused = {key for key in self._unused if not database.used(self.prefix + key)}
             for key in merged:
                 del database[key]
             for key, value in before.items():
