@@ -1,0 +1,37 @@
+"""A Kirchhoff plate with clamped, simply supported and free edges, and its vibration modes."""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+from pictures import contours, report
+from ufl import div, dx, grad, inner
+
+import basix_cm
+from basix_cm import fem as cm
+
+msh = mesh.create_unit_square(MPI.COMM_WORLD, 16, 16)
+V = cm.functionspace(msh, basix_cm.ufl.element("triangle", degree=5))  # Argyris
+
+# Bending stiffness, mass per area and load are 1.
+poisson = 0.3
+w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+moments = (1 - poisson) * grad(grad(w)) + poisson * div(grad(w)) * ufl.Identity(2)
+a = inner(moments, grad(grad(v))) * dx
+
+# The edge y = 1 gets no condition: zero moment and zero shear are natural.
+bottom = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[1], 0))
+sides = mesh.locate_entities_boundary(msh, 1, lambda x: np.isclose(x[0], 0) | np.isclose(x[0], 1))
+bcs = [cm.clamped(V, bottom), cm.simply_supported(V, sides)]
+
+wh = cm.LinearProblem(a, v * dx, bcs=bcs).solve()
+(sag,) = wh.eval([0.5, 1.0])
+report(f"Deflection in the middle of the free edge: {sag:.7f}")
+
+eigenvalues, modes = cm.EigenProblem(a, w * v * dx, bcs=bcs).solve(count=3)
+frequencies = np.sqrt(eigenvalues)
+report(f"Angular frequencies: {frequencies.round(4)}")
+
+shapes = {f"ω = {omega:.3f}": mode.eval for omega, mode in zip(frequencies, modes, strict=True)}
+contours("plate.png", {"deflection": wh.eval} | shapes)

@@ -1,0 +1,50 @@
+"""Strain-gradient elasticity in 3D: a column stretched between two rigid plates.
+
+The energy adds ℓ² ∇σ ⋮ ∇ε to the classical σ : ε. The plates also hold the strain at zero,
+so boundary layers of width ℓ form, which make a short column stiffer than a long one.
+"""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+from pictures import contours, report
+from ufl import dx, grad, inner, sym
+
+import basix_cm
+from basix_cm import fem as cm
+
+width, length, stretch = 0.5, 0.1, 0.01
+msh = mesh.create_box(MPI.COMM_WORLD, [[0, 0, 0], [width, width, 1]], [1, 1, 4])
+V = cm.functionspace(msh, basix_cm.ufl.element("tetrahedron", shape=(3,)))
+
+
+def energy(u: ufl.core.expr.Expr, v: ufl.core.expr.Expr) -> ufl.Form:
+    stress = 2 * sym(grad(u)) + ufl.div(u) * ufl.Identity(3)  # Both Lamé constants are 1.
+    return (inner(stress, sym(grad(v))) + length**2 * inner(grad(stress), grad(sym(grad(v))))) * dx
+
+
+def wall(axis: int, at: float) -> np.ndarray:
+    return mesh.locate_entities_boundary(msh, 2, lambda x: np.isclose(x[axis], at))
+
+
+bcs = [cm.clamped(V, wall(2, 0)), cm.dirichletbc(V, ((0, 0, stretch), 0), wall(2, 1))]
+# The sides are planes of symmetry: the normal component is odd, the other two are even.
+for axis in (0, 1):
+    sides = np.concatenate([wall(axis, 0), wall(axis, width)])
+    bcs += [cm.dirichletbc(V.sub(i), (0,) if i == axis else (None, 0), sides) for i in range(3)]
+
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+uh = cm.LinearProblem(energy(u, v), ufl.ZeroBaseForm((v,)), bcs=bcs).solve()
+
+stiffening = cm.integrate(energy(uh, uh)) / (3 * stretch**2 * width**2)
+exact = 1 / (1 - 2 * length * np.tanh(1 / (2 * length)))
+report(f"Stiffness over the classical one: {stiffening:.8f} (exactly {exact:.8f})")
+
+
+def axial_strain(points: np.ndarray) -> np.ndarray:
+    return uh.eval(np.insert(points, 1, width / 2, axis=1), derivative=(0, 0, 1))[:, 2]
+
+
+contours("strain_gradient.png", {"axial strain": axial_strain}, lambda s, t: (width * s, t))

@@ -1,0 +1,33 @@
+"""The sixth-order problem -Δ³u = f on the unit cube, with C^2-P17 on tetrahedra."""
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import mesh
+from pictures import contours, report
+from ufl import div, grad, inner
+
+import basix_cm
+from basix_cm import fem as cm
+
+msh = mesh.create_unit_cube(MPI.COMM_WORLD, 2, 2, 2)
+V = cm.functionspace(msh, basix_cm.ufl.element("tetrahedron", degree=17, smoothness=2))
+
+exact = np.prod([ufl.sin(ufl.pi * x) ** 3 for x in ufl.SpatialCoordinate(msh)])
+f = -div(grad(div(grad(div(grad(exact))))))
+
+u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+a = inner(grad(grad(grad(u))), grad(grad(grad(v)))) * ufl.dx
+# In a C^2 space, clamped means that u and its first two normal derivatives vanish.
+uh = cm.LinearProblem(a, f * v * ufl.dx, bcs=[cm.clamped(V)]).solve()
+
+error = cm.integrate((uh - exact) ** 2 * ufl.dx) ** 0.5
+report(f"48 cells, {V.dim} DOFs: the L2 error is {error:.4e}")
+
+
+def curvature(points: np.ndarray) -> np.ndarray:
+    return uh.eval(np.insert(points, 2, 0.5, axis=1), derivative=(2, 0, 0))
+
+
+contours("triharmonic.png", {"∂²u/∂x² at z = 1/2 is continuous": curvature})
