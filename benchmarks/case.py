@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import os
 import resource
 import sys
 
@@ -9,4 +10,5 @@ if __name__ == "__main__":
     module, function = sys.argv[1].split(".")
     figures = getattr(importlib.import_module(module), function)(**json.loads(sys.argv[2]))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024
-    print(json.dumps(figures | {"bytes": peak}), flush=True)
+    if os.environ.get("PMI_RANK", "0") == "0":
+        print(json.dumps(figures | {"bytes": peak}), flush=True)

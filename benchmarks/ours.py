@@ -1,8 +1,12 @@
 """Benchmark cases for basix-cm. Each starts from a mesh, and compiles its forms on the clock."""
 
+import runpy
+import sys
+from contextlib import chdir
+from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
-import numpy as np
 import ufl
 from problems import Clock, box, derivatives, energy, errors, polyharmonic
 
@@ -43,7 +47,7 @@ def system(n: int) -> dict[str, float]:
         problem, _ = _problem(mesh, 1)
         problem._operator.assemble()
         load = problem._operator.load(problem._load)
-    return clock | {"load": float(np.linalg.norm(load)), "unknowns": len(load)}
+    return clock | {"unknowns": len(load)}
 
 
 def solve(
@@ -61,3 +65,11 @@ def solve(
     clock["solver"] -= clock.pop("load")
     counts = {"dofs": uh.function_space.dim, "iterations": problem.solver.getIterationNumber()}
     return clock | counts | errors(uh, exact, smoothness + 1)
+
+
+def demo() -> dict[str, float]:
+    demos, clock = Path(__file__).resolve().parent.parent / "demos", Clock()
+    sys.path.insert(0, str(demos))
+    with TemporaryDirectory() as folder, chdir(folder), clock.timing("seconds"):
+        runpy.run_path(str(demos / "demo_biharmonic.py"))
+    return clock

@@ -17,10 +17,10 @@ _COMPILER = {
 
 def assembly(dim: int, n: int, family: str, degree: int) -> dict[str, float]:
     mesh, clock = box(dim, n, "perturbed"), Clock()
-    with clock.timing("space"):
+    with clock.timing("seconds"):
         space = fem.functionspace(mesh, (family, degree))
     form = fem.form(energy(space, 2), **_COMPILER)
-    with clock.timing("matrix"):
+    with clock.timing("seconds"):
         dolfinx.fem.petsc.assemble_matrix(form).assemble()
     return clock | {"cells": mesh.topology.index_map(dim).size_global}
 
@@ -41,7 +41,7 @@ def _penalty_form(space: Any, degree: int, penalty: float) -> ufl.Form:
     return energy(space, 2) + inner * ufl.dS + outer * ufl.ds
 
 
-def interior_penalty(n: int, degree: int, penalty: float, factor: str = "lu") -> dict[str, float]:
+def interior_penalty(n: int, degree: int, penalty: float) -> dict[str, float]:
     mesh, clock = box(3, n), Clock()
     with clock.timing("seconds"):
         space = fem.functionspace(mesh, ("Lagrange", degree))
@@ -53,7 +53,7 @@ def interior_penalty(n: int, degree: int, penalty: float, factor: str = "lu") ->
     forms = _penalty_form(space, degree, penalty), rhs
     for form in forms:
         fem.form(form, **_COMPILER)
-    options = {"ksp_type": "preonly", "pc_type": factor, "pc_factor_mat_solver_type": "mumps"}
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     with clock.timing("seconds"):
         uh = dolfinx.fem.petsc.LinearProblem(
             *forms, bcs=[bc], petsc_options_prefix="ip_", petsc_options=options, **_COMPILER

@@ -67,7 +67,7 @@ def test_iterations_do_not_grow_with_the_mesh():
 
 
 def test_auto_iterates_and_falls_back(monkeypatch):
-    monkeypatch.setattr(inverse, "_ITERATE_FROM", 1000)
+    monkeypatch.setattr(inverse, "_ITERATE_FROM", 1)
     V = space(box(3, 2, 0.1))
     shift, v = Constant(V.mesh, 0.0), ufl.TestFunction(V)
     forms = energy(V) - shift * energy(V, 0), v * dx

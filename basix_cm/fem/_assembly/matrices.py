@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._combinatorics.multiindex import count, position
+from ..._combinatorics.multiindex import position
 from ..._simplex.block_matrix import BlockMatrix, sandwich, symmetric_sandwich
 from .._base.parallel import anywhere
 from .._base.progress import progress
@@ -40,7 +40,7 @@ def fill(target: Target, form: Form) -> None:
     """Set a matrix to Zᵀ A Z."""
     form.prepare()
     target.clear()
-    largest = max(count(f.dim + 1, f.degree) for row in form.fields for f in row)
+    largest = max(f.polynomials_per_cell for row in form.fields for f in row)
     finite = True
     with progress("Assembling", form.entities) as bar:
         for integral in form.integrals:

@@ -81,10 +81,18 @@ def _gather(
     return graph, rows.sizes[owned], starts, np.concatenate([columns.sizes, size])[first]
 
 
+class Part(NamedTuple):
+    """Compressed sparse rows."""
+
+    pointers: np.ndarray
+    columns: np.ndarray
+    #: The columns of only the first row of each node.
+    node_columns: np.ndarray
+
+
 def _expand(
     graph: scipy.sparse.csr_array, heights: np.ndarray, starts: np.ndarray, widths: np.ndarray
-) -> tuple:
-    """The row pointers and the columns of the entries, for a graph of nodes."""
+) -> Part:
     graph.sort_indices()
     first, width = starts[graph.indices], widths[graph.indices]
     ends = np.concatenate([[0], np.cumsum(width)])
@@ -95,14 +103,15 @@ def _expand(
     entries = (np.ones(len(columns), dtype=bool), columns, ends[graph.indptr].astype(PETSc.IntType))
     one_row_each = scipy.sparse.csr_array(entries, (len(heights), columns.max(initial=0) + 1))
     rows = one_row_each[np.repeat(np.arange(len(heights)), heights)]
-    return tuple(array.astype(PETSc.IntType, copy=False) for array in (rows.indptr, rows.indices))
+    arrays = (rows.indptr, rows.indices, columns)
+    return Part(*(array.astype(PETSc.IntType, copy=False) for array in arrays))
 
 
 class Pattern(NamedTuple):
     """This rank's rows: entries in its own columns, then in other ranks' columns."""
 
-    #: Row pointers and columns of each part; own columns are counted from the rank's first.
-    parts: list[tuple[np.ndarray, np.ndarray]]
+    #: Own columns are counted from the rank's first.
+    parts: list[Part]
     #: For the own part: the node of each row and column, and each column's place in its node.
     row_nodes: np.ndarray
     column_nodes: np.ndarray

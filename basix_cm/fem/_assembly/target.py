@@ -17,12 +17,14 @@ from .unknowns import Unknowns
 class Target:
     def __init__(self, form: Form, rows: Unknowns, columns: Unknowns) -> None:
         self.rows, self.columns = rows, columns
-        self._pattern = pattern(form, rows, columns)
-        (self._pointers, own), *foreign = self._pattern.parts
+        self.pattern = pattern(form, rows, columns)
+        own, *foreign = self.pattern.parts
         # Constrained rows and columns land in one spare entry at the end.
-        self._values = np.zeros(len(own) + 1)
-        arrays = [(self._pointers, own, self._values[:-1])]
-        arrays += [(*part, np.zeros(len(part[1]))) for part in foreign]
+        self._values = np.zeros(len(own.columns) + 1)
+        #: The entries of each part of the pattern, which PETSc uses in place.
+        self.values = [self._values[:-1], *(np.zeros(len(part.columns)) for part in foreign)]
+        pairs = zip(self.pattern.parts, self.values, strict=True)
+        arrays = [(part.pointers, part.columns, values) for part, values in pairs]
         sizes = ((rows.size, rows.total), (columns.size, columns.total))
         self.matrix = PETSc.Mat().createAIJWithArrays(
             sizes, arrays if foreign else arrays[0], comm=rows.comm
@@ -51,7 +53,7 @@ class Target:
         heights = np.diff(row_runs, append=rows.shape[1])
         if spare:
             i, j = (np.where(direct[:, None], local, -1) for local in (i, j))
-            starts = np.where(i >= 0, self._pointers[i], spare).astype(np.intp)
+            starts = np.where(i >= 0, self.pattern.parts[0].pointers[i], spare).astype(np.intp)
             within = self._within_rows(np.maximum.reduceat(i, row_runs, axis=1), j, column_runs)
             clipped = np.any(i < 0, axis=1) | np.any(j < 0, axis=1)
 
@@ -72,7 +74,7 @@ class Target:
 
     def _within_rows(self, rows: np.ndarray, columns: np.ndarray, runs: np.ndarray) -> np.ndarray:
         """Each column's place (cell, node, column) in each node's rows; huge if it has none."""
-        known = self._pattern
+        known = self.pattern
         row_nodes, column_nodes = np.broadcast_arrays(
             known.row_nodes[rows][:, :, None],
             known.column_nodes[np.maximum.reduceat(columns, runs, axis=1)][:, None],

@@ -64,3 +64,13 @@ class Unknowns:
     def vector(self, values: np.ndarray) -> PETSc.Vec:
         """A PETSc view of owned values."""
         return PETSc.Vec().createWithArray(values, size=(self.size, self.total), comm=self.comm)
+
+    def fetcher(self, numbers: np.ndarray) -> tuple[PETSc.Scatter, PETSc.Vec]:
+        """A scatter of any ranks' unknowns into a local vector, and that vector. Collective."""
+        local = PETSc.Vec().createSeq(len(numbers), comm=PETSc.COMM_SELF)
+        whole = self.vector(np.zeros(self.size))
+        return PETSc.Scatter().create(whole, index_set(numbers), local, None), local
+
+
+def index_set(numbers: np.ndarray) -> PETSc.IS:
+    return PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=PETSc.COMM_SELF)

@@ -24,7 +24,7 @@ def not_finite() -> ValueError:
 def _all_batches(form: Form) -> Iterator[tuple[Integral, Batch]]:
     form.prepare()
     fields = [f for row in form.fields for f in row] + [s.field for s in form.inputs.sources]
-    largest = max((count(f.dim + 1, f.degree) * f.components for f in fields), default=1)
+    largest = max((f.polynomials_per_cell * f.components for f in fields), default=1)
     with progress("Integrating", form.entities) as bar:
         for integral in form.integrals:
             size = 1 + min(_BATCH_ENTRIES // (4 * largest), 10**7 // len(integral.rule.points))
@@ -81,7 +81,7 @@ def _moments(form: Form, integral: Integral, batch: Batch) -> dict[tuple[int, in
         reference = (batch.to_physical(side, order).mT @ means if order else means).reshape(
             batch.size, -1
         )
-        shape = (batch.size, count(field.dim + 1, field.degree), field.components)
+        shape = (batch.size, field.polynomials_per_cell, field.components)
         total = moments.setdefault((block, side), np.zeros(shape))
         total[:, :, component] += reference @ bernstein.differences(field.dim, field.degree, order)
     return moments

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from .._assembly.row_blocks import fast_product
 from .._base.parallel import anywhere
 from .._base.progress import announce, progress
 from . import schwarz
@@ -18,8 +19,8 @@ from .patches import NotDefinite
 LONG_FACTORISATION = 10**7
 
 _METHODS = ("auto", "direct", "iterative")
-#: From this many unknowns on, the iterative method is the faster one in 3D.
-_ITERATE_FROM = 30_000
+#: In 3D the iterative method is the faster one from about this many times a cell's DOFs on.
+_ITERATE_FROM = 140
 #: A factorisation that leaves this share of an error in place has no reliable digit.
 _MAX_CONTRACTION = 0.25
 #: The largest relative error that may remain when rounding stops the refinement.
@@ -57,7 +58,6 @@ class Inverse:
         self._contraction, self._ready = 1.0, False
         self._bars: list[Any] = []
         bars = self._bars
-        ksp.setOperators(operator.matrix)
         ksp.setMonitor(lambda *_: [bar.update() for bar in bars])
         ksp.setTolerances(rtol=1e-10, max_it=1000)
         self._configure(method == "iterative" or self._prefers_iteration())
@@ -68,10 +68,12 @@ class Inverse:
         Within Newton's method the scaling stays, and the matrix is not tested for singularity.
         """
         operator = self._operator
-        if operator.is_current() and self._ready:
+        current = operator.is_current()
+        if current and self._ready:
             return
         self._ready = False
-        operator.assemble(None if rescale else operator.scale)
+        if not current:
+            operator.assemble(None if rescale else operator.scale)
         try:
             self._set_up()
         except NotDefinite:
@@ -90,16 +92,18 @@ class Inverse:
 
     def _prefers_iteration(self) -> bool:
         operator, given = self._operator, self._options.given
+        size = operator.form.fields[0][0].polynomials_per_cell
         return (
             self._method == "auto"
-            and self._unknowns.total >= _ITERATE_FROM
             and operator.form.inputs.geometry.dim == 3
             and not schwarz.obstacle(operator)
+            and self._unknowns.total >= _ITERATE_FROM * max(size, 220)
             and not any(key.startswith(("ksp_type", "pc_", "mat_")) for key in given)
         )
 
     def _configure(self, iterative: bool) -> None:
-        pc = self.ksp.getPC()
+        pc, target = self.ksp.getPC(), self._operator.target
+        self.ksp.setOperators(fast_product(target) if iterative else target.matrix, target.matrix)
         self.ksp.setType("cg" if iterative else "preonly")
         if iterative:
             pc.setType("python")
@@ -144,7 +148,6 @@ class Inverse:
             # A failed analysis would otherwise be reused for the next matrix.
             self.ksp.reset()
             pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-            self.ksp.setOperators(self._operator.matrix)
             self._configure(iterative=False)
         return failure
 

@@ -95,13 +95,14 @@ class NonlinearProblem:
         values = free / operator.scale
         # These make the SNES refer to this object, so they are set only while it runs.
         self._snes.setFunction(self._residual, self._work)
-        self._snes.setJacobian(self._linearise, operator.matrix)
+        matrices = self._inverse.ksp.getOperators()
+        self._snes.setJacobian(self._linearise, *matrices)
         try:
             with self._options.visible(), self._inverse.counting():
                 self._snes.solve(None, unknowns.vector(values))
         finally:
             self._snes.setFunction(_idle, self._work)
-            self._snes.setJacobian(_idle, operator.matrix)
+            self._snes.setJacobian(_idle, *matrices)
         reason = self._snes.getConvergedReason()
         if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE and self._inverse.fall_back():
             self._solve(guess)

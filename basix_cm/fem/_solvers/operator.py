@@ -34,8 +34,8 @@ class Operator:
 
     def __init__(self, form: Form, unknowns: Unknowns) -> None:
         self.form, self.unknowns = form, unknowns
-        self._target = Target(form, unknowns, unknowns)
-        self.matrix = self._target.matrix
+        self.target = Target(form, unknowns, unknowns)
+        self.matrix = self.target.matrix
         self.scale = np.ones(unknowns.size)
         self._trial = [np.zeros(field.size) for field in form.fields[1]]
         self._action = form.action(self._trial)
@@ -50,7 +50,7 @@ class Operator:
     def assemble(self, scale: np.ndarray | None = None) -> None:
         """Assemble with the given scaling, or with one that makes the diagonal ±1."""
         self._assembled_with = None
-        matrices.fill(self._target, self.form)
+        matrices.fill(self.target, self.form)
         self.scale = self._equilibration() if scale is None else scale
         factors = self.unknowns.vector(self.scale)
         self.matrix.diagonalScale(factors, factors)

@@ -7,15 +7,15 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from ..._combinatorics.multiindex import ragged_arange
-from .._assembly.unknowns import Unknowns
+from .._assembly.unknowns import Unknowns, index_set
 from .._base.parallel import Route, collective_errors, owners
 from .._base.progress import progress
 from .._spaces.fields import SmoothField
 
 #: Patches up to this size are stacked for NumPy; larger ones are worth a BLAS call each.
 _SMALL = 64
-#: A patch's factor is stored in single precision if its entries stay below this.
-_SINGLE_PRECISION_UP_TO = 300
+#: An inverse with entries below this stays definite when rounded to single precision.
+_SINGLE_PRECISION_UP_TO = 1e5
 
 
 class NotDefinite(RuntimeError):
@@ -34,15 +34,13 @@ class Patches:
         numbers, sizes = _patch_unknowns(field, unknowns)
         self._numbers, self._ends = numbers, np.cumsum(sizes)
         needed, self._positions = np.unique(numbers, return_inverse=True)
-        self._overlap = PETSc.Vec().createSeq(len(needed), comm=PETSc.COMM_SELF)
-        whole = unknowns.vector(np.zeros(unknowns.size))
-        self._scatter = PETSc.Scatter().create(whole, _index_set(needed), self._overlap, None)
+        self._scatter, self._overlap = unknowns.fetcher(needed)
         self._sizes = sizes
         self._stacks: list[tuple[slice, np.ndarray]] = []
-        self._factors: list[tuple[slice, np.ndarray]] = []
+        self._packed: list[tuple[slice, np.ndarray]] = []
 
     def factorise(self, matrix: PETSc.Mat) -> None:
-        self._stacks, self._factors = [], []
+        self._stacks, self._packed = [], []
         blocks = self._blocks(matrix)
         with (
             collective_errors(self._unknowns.comm),
@@ -58,14 +56,14 @@ class Patches:
                     bar.update(number)
                 else:
                     for first in range(group.start, group.stop, size):
-                        self._factors.append(
-                            (slice(first, first + size), _inverse_factor(next(blocks)))
+                        self._packed.append(
+                            (slice(first, first + size), _packed_inverse(next(blocks)))
                         )
                         bar.update()
                 start = group.stop
 
     def _blocks(self, matrix: PETSc.Mat) -> Iterator[np.ndarray]:
-        """Each patch's dense matrix. Only rows near other ranks are copied to get them."""
+        """Each patch's lower triangle. Only rows near other ranks are copied to get them."""
         local = self._numbers - self._unknowns.start
         foreign = np.concatenate([[0], np.cumsum((local < 0) | (local >= self._unknowns.size))])
         starts = self._ends - self._sizes
@@ -73,10 +71,10 @@ class Patches:
         in_shared = np.repeat(shared, self._sizes)
         border, local[in_shared] = np.unique(self._numbers[in_shared], return_inverse=True)
         own = matrix.getDiagonalBlock()
-        near = matrix.createSubMatrices([_index_set(border)])[0] if matrix.comm.size > 1 else own
+        near = matrix.createSubMatrices([index_set(border)])[0] if matrix.comm.size > 1 else own
         rows = local.astype(PETSc.IntType)
         return (
-            (near if is_shared else own).getValues(rows[start:end], rows[start:end])
+            _lower_triangle(near if is_shared else own, rows[start:end])
             for start, end, is_shared in zip(starts, self._ends, shared, strict=True)
         )
 
@@ -88,14 +86,22 @@ class Patches:
         values = (overlap / size)[self._positions]
         for rows, inverses in self._stacks:
             values[rows] = (inverses @ values[rows].reshape(len(inverses), -1, 1)).ravel()
-        for rows, factor in self._factors:
-            multiply = scipy.linalg.blas.stpmv if factor.itemsize == 4 else scipy.linalg.blas.dtpmv
-            length = rows.stop - rows.start
-            values[rows] = multiply(length, factor, multiply(length, factor, values[rows], trans=1))
+        for rows, inverse in self._packed:
+            multiply = scipy.linalg.blas.sspmv if inverse.itemsize == 4 else scipy.linalg.blas.dspmv
+            values[rows] = multiply(rows.stop - rows.start, 1, inverse, values[rows])
         overlap[:] = size * np.bincount(self._positions, values, len(overlap))
         self._scatter.scatter(
             self._overlap, result, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE
         )
+
+
+def _lower_triangle(matrix: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
+    """A dense submatrix, complete on and below the diagonal. PETSc searches for each entry."""
+    block = np.zeros((len(rows), len(rows)))
+    for start in range(0, len(rows), _SMALL):
+        stop = start + _SMALL
+        block[start:stop, :stop] = matrix.getValues(rows[start:stop], rows[:stop])
+    return block
 
 
 def _inverses(matrices: np.ndarray) -> np.ndarray:
@@ -106,19 +112,16 @@ def _inverses(matrices: np.ndarray) -> np.ndarray:
     return factors.mT @ factors
 
 
-def _inverse_factor(matrix: np.ndarray) -> np.ndarray:
-    """The packed upper triangle R with R Rᵀ = matrix⁻¹, which stays definite when rounded."""
+def _packed_inverse(matrix: np.ndarray) -> np.ndarray:
+    """The upper triangle of the inverse, as BLAS packs it."""
     lapack = scipy.linalg.lapack
     factor, failed = lapack.dpotrf(matrix.T, overwrite_a=True, clean=False)
     if failed:
         raise NotDefinite
-    packed = lapack.dtrttp(lapack.dtrtri(factor, overwrite_c=True)[0])[0]
-    # Applying the factors is bound by memory, so half the bytes take half the time.
-    return packed.astype(np.float32) if np.abs(packed).max() < _SINGLE_PRECISION_UP_TO else packed
-
-
-def _index_set(numbers: np.ndarray) -> PETSc.IS:
-    return PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+    inverse = lapack.dpotri(factor, overwrite_c=True)[0]
+    # Applying the inverses is bound by memory, so half the bytes take half the time.
+    single = inverse.diagonal().max() < _SINGLE_PRECISION_UP_TO
+    return lapack.dtrttp(inverse)[0].astype(np.float32 if single else np.float64, copy=False)
 
 
 def _patch_unknowns(field: SmoothField, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:

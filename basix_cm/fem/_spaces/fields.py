@@ -45,6 +45,10 @@ class Field(ABC):
         return local_size(self.dofmap.index_map) * self.dofmap.index_map_bs
 
     @property
+    def polynomials_per_cell(self) -> int:
+        return count(self.dim + 1, self.degree)
+
+    @property
     def owned(self) -> int:
         return self.dofmap.index_map.size_local * self.dofmap.index_map_bs
 
