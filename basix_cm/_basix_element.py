@@ -7,6 +7,7 @@ import numpy as np
 
 from ._combinatorics.family import Member, member
 from ._combinatorics.multiindex import count
+from ._progress import announce
 from ._simplex.functionals import layout
 from ._simplex.geometry import normal_frames
 from ._simplex.powers import symmetric_powers
@@ -95,7 +96,8 @@ def _build(element: Member) -> tuple[basix.finite_element.FiniteElement, dict[st
     for attempt in range(8):
         arguments = _arguments(element, attempt)
         try:
-            return basix.create_custom_element(**arguments), arguments
+            with announce(f"Basix is building {element}", element.size > 800):
+                return basix.create_custom_element(**arguments), arguments
         except RuntimeError as error:
             failure = error
     raise RuntimeError(f"Basix cannot build {element}: {failure}. {_ALTERNATIVES}")

@@ -145,7 +145,8 @@ def iteration_rows(cube: dict[int, Figures]) -> Iterator[Row]:
     yield (
         f"CG iterations, rtol 1e-10, cube n = {', '.join(map(str, cube))}",
         ", ".join(map(str, counts)),
-        f"n = 8 perturbed: {other[0]['iterations']}; Gmsh, {other[1]['dofs']:,} DOFs: {other[1]['iterations']}",
+        f"n = 8 perturbed: {other[0]['iterations']}; "
+        f"Gmsh, {other[1]['dofs']:,} DOFs: {other[1]['iterations']}",
         f"at most {max(counts)}",
         "at most 130, not growing",
         max(counts) <= 130 and counts[-1] <= 1.05 * counts[1],

@@ -35,15 +35,20 @@ def sandwich(left: BlockMatrix, middle: np.ndarray, right: BlockMatrix) -> np.nd
 
 
 def symmetric_sandwich(outer: BlockMatrix, middle: np.ndarray) -> np.ndarray:
-    """outerᵀ · middle · outer for a symmetric middle, in two thirds of the operations."""
+    """outerᵀ · middle · outer for a symmetric middle, in two thirds of the operations.
+
+    The result overwrites `middle`, which is in cache by then.
+    """
     split, top = outer.split, _vertex_rows(outer, middle)
     # All terms with a factor of `rest` add up to half · rest and its transpose.
     half = outer.rest.mT @ (0.5 * middle[:, split:, split:])
     half[:, :split] += top[:, :, split:]
-    result = half @ outer.rest
-    result = result + result.mT
-    result[:, :split, :split] += vertex_columns(top, outer.vertices)
-    return result
+    corner = vertex_columns(top, outer.vertices)
+    del top
+    product = half @ outer.rest
+    np.add(product, product.mT, out=middle)
+    middle[:, :split, :split] += corner
+    return middle
 
 
 def _vertex_rows(left: BlockMatrix, right: np.ndarray) -> np.ndarray:

@@ -63,40 +63,55 @@ class DualBasis:
         part._from_barycentric = {b: a[cells] for b, a in self._from_barycentric.items()}
         return part
 
-    def matrix(self) -> "BlockMatrix":
+    def matrix(self) -> BlockMatrix:
         """T itself, with rows in the order of `Layout.coefficients`."""
-        functionals, corners = self._layout, self._element.dim + 1
-        width = functionals.counts[0]
-        split, taylor = corners * width, _taylor_matrix(self._element.dim, self._element.radius(0))
-        vertices = np.empty((self._cells, corners, width, width))
-        for vertex in range(corners):
-            for block in functionals.blocks[vertex,]:
-                columns = block.entity_dofs
-                vertices[:, vertex, :, columns] = taylor[:, columns] @ self._from_dofs[block]
+        functionals, vertices = self._layout, self._vertex_matrices()
+        split = vertices.shape[1] * vertices.shape[2]
         # A row first holds what it takes from earlier coefficients, and then the same in DOFs.
         rest = np.empty((self._cells, functionals.size - split, functionals.size))
         for block, weights in self._from_barycentric.items():
             table = _carrying_table(self._element, block.entity, block.order)
             own = rest[:, block.dofs.start - split : block.dofs.stop - split]
-            by_point = own.reshape(self._cells, *block.coefficients.shape, -1)
-            np.matmul(weights[:, None], table, out=by_point)
+            np.matmul(
+                weights[:, None],
+                table,
+                out=own.reshape(-1, *block.coefficients.shape, functionals.size),
+            )
         carried = rest[:, :, split:].copy()
-        rest[:, :, :split] = vertex_columns(rest, vertices)
-        rest[:, :, split:] = 0
-        for block, points, _ in self._higher_blocks():
-            rows = slice(block.dofs.start - split, block.dofs.stop - split)
+        rest[:, :, :split], rest[:, :, split:] = vertex_columns(rest, vertices), 0
+
+        def substitute(first: int, start: int, stop: int) -> None:
+            """Into the rows from `start` to `stop`, those from `first` to `start`."""
+            if first < start < stop:
+                rows, earlier = (
+                    slice(start - split, stop - split),
+                    slice(first - split, start - split),
+                )
+                rest[:, rows, :start] += carried[:, rows, earlier] @ rest[:, earlier, :start]
+
+        for entity_dim, peers in enumerate(functionals.entities[1:], start=1):
             # Among entities of one dimension, none reads another's coefficients.
-            peers = functionals.dofs[functionals.entities[len(block.entity) - 1][0]].start
-            for start, stop in (
-                (split, peers),
-                (functionals.dofs[block.entity].start, block.dofs.start),
-            ):
-                if start < stop:
-                    earlier = slice(start - split, stop - split)
-                    rest[:, rows, :stop] += carried[:, rows, earlier] @ rest[:, earlier, :stop]
-            diagonal = points.inverse[:, None, :, None] * self._from_dofs[block][:, None, :, None]
-            rest[:, rows, block.dofs] = diagonal.reshape(self._cells, block.coefficients.size, -1)
+            substitute(split, functionals.dofs[peers[0]].start, functionals.dofs[peers[-1]].stop)
+            for block in (block for entity in peers for block in functionals.blocks[entity]):
+                start, stop = block.dofs.start, block.dofs.stop
+                substitute(functionals.dofs[block.entity].start, start, stop)
+                inverse = _point_matrix(self._element, entity_dim, block.order).inverse
+                diagonal = inverse[:, None, :, None] * self._from_dofs[block][:, None, :, None]
+                rest[:, start - split : stop - split, start:stop] = diagonal.reshape(
+                    -1, stop - start, stop - start
+                )
         return BlockMatrix(vertices, rest)
+
+    def _vertex_matrices(self) -> np.ndarray:
+        dim, taylor = self._element.dim, _taylor_matrix(self._element.dim, self._element.radius(0))
+        matrices = np.empty((self._cells, dim + 1, *taylor.shape))
+        for vertex in range(dim + 1):
+            for block in self._layout.blocks[vertex,]:
+                columns = block.entity_dofs
+                np.matmul(
+                    taylor[:, columns], self._from_dofs[block], out=matrices[:, vertex, :, columns]
+                )
+        return matrices
 
     def apply(self, dofs: np.ndarray) -> np.ndarray:
         """T times DOFs (cell, dof, column); faster and more accurate than through `matrix`."""

@@ -12,8 +12,8 @@ from . import bernstein
 from .geometry import barycentric_coordinates, barycentric_gradients
 from .powers import raised
 
-#: A point may lie this far outside a cell, in barycentric coordinates.
-OUTSIDE_TOLERANCE = 1e-8
+#: A point may lie this far outside a cell, in barycentric terms; mesh files round their walls.
+OUTSIDE_TOLERANCE = 1e-5
 
 
 def real_array(name: str, values: Any) -> np.ndarray:

@@ -16,8 +16,9 @@ import sympy
 from .._combinatorics.cache import cached
 from .._combinatorics.family import Member
 from .._combinatorics.multiindex import count, multiindices, multinomials, position
+from .._progress import progress
 from .evaluation import real_array
-from .functionals import layout
+from .functionals import Block, layout
 from .geometry import normal_frames
 
 _NUMERIC: list[Any] = [
@@ -49,23 +50,31 @@ def nodal_values(
     """The DOFs (entity, dof) on entities (entity, vertex, coordinate) of one dimension."""
     entity_dim = corners.shape[1] - 1
     values = np.empty((len(corners), layout(element).counts[entity_dim]))
-    for block in layout(element).blocks_of_dim(entity_dim):
-        order, (points, orders) = block.order, block.coefficients.shape
-        normals = element.dim - entity_dim
-        step = 1 + 4 * 10**6 // (points * count(2 * normals + 1, order))
-        factorials = factorial(order) / multinomials(normals, order)
-        for start in range(0, len(corners), step):
-            batch = corners[start : start + step]
-            lines = np.zeros((element.dim, count(normals + 1, order), len(batch), points))
-            lines[:, 0] = (block.points @ batch).transpose(2, 0, 1)
-            if order:
-                lines[:, 1 : normals + 1] = normal_frames(batch).T[..., None]
-            coordinates = lines.reshape(element.dim, lines.shape[1], -1)
-            series = _Series(normals, order, dict(zip(symbols, coordinates, strict=True)))
-            with np.errstate(all="ignore"):
-                derivatives = series.of(expression)[-orders:].T * factorials
-            values[start : start + step, block.entity_dofs] = derivatives.reshape(len(batch), -1)
+    with progress("Interpolating", values.size, " DOFs") as bar:
+        for block in layout(element).blocks_of_dim(entity_dim):
+            products = count(2 * (element.dim - entity_dim) + 1, block.order)
+            step = 1 + 4 * 10**6 // (len(block.points) * products)
+            for start in range(0, len(corners), step):
+                dofs = _block_values(block, corners[start : start + step], expression, symbols)
+                values[start : start + step, block.entity_dofs] = dofs
+                bar.update(dofs.size)
     return real_array(f"The expression and its derivatives to order {element.radius(0)}", values)
+
+
+def _block_values(
+    block: Block, corners: np.ndarray, expression: sympy.Expr, symbols: Sequence[sympy.Symbol]
+) -> np.ndarray:
+    """Expand the expression along the normal frame at each point, and keep the top order."""
+    dim, (orders, normals) = corners.shape[2], block.normal_orders.shape
+    lines = np.zeros((dim, count(normals + 1, block.order), len(corners), len(block.points)))
+    lines[:, 0] = (block.points @ corners).transpose(2, 0, 1)
+    if block.order:
+        lines[:, 1 : normals + 1] = normal_frames(corners).T[..., None]
+    coordinates = lines.reshape(dim, lines.shape[1], -1)
+    series = _Series(normals, block.order, dict(zip(symbols, coordinates, strict=True)))
+    factorials = factorial(block.order) / multinomials(normals, block.order)
+    with np.errstate(all="ignore"):
+        return (series.of(expression)[-orders:].T * factorials).reshape(len(corners), -1)
 
 
 class _Series:

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._progress import progress
 from .._simplex.functionals import apply_functionals
 from .._simplex.geometry import thickness
 from .._simplex.projection import projection
 from ._base.geometry import require_unmoved
 from ._base.parallel import collective_errors, share
-from ._base.progress import progress
 from ._forms.rules import Rule
 from ._forms.sampling import Sampler
 from ._spaces.fields import SmoothField

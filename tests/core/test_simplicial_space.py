@@ -8,8 +8,14 @@ import basix_cm
 
 @pytest.mark.parametrize(
     ("dim", "smoothness", "tolerance"),
-    [(1, 3, 1e-12), *((2, m, 10.0 ** (m - 13)) for m in range(1, 5))]
-    + [(3, 1, 1e-12), (3, 2, 1e-10), (3, 3, 1e-7), (4, 1, 1e-9)],
+    [
+        (1, 3, 1e-12),
+        *((2, m, 10.0 ** (m - 13)) for m in range(1, 5)),
+        (3, 1, 1e-12),
+        (3, 2, 1e-10),
+        (3, 3, 1e-7),
+        (4, 1, 1e-9),
+    ],
 )
 def test_two_random_simplices_join_to_order_m_and_no_higher(dim, smoothness, tolerance):
     random, first = np.random.default_rng(dim), random_simplex(dim, smoothness)

@@ -3,7 +3,6 @@
 from functools import cache
 from types import SimpleNamespace
 
-
 import basix.ufl
 import dolfinx
 import numpy as np

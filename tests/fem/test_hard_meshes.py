@@ -1,5 +1,7 @@
 """Meshes that break things: each gives the right answer or an error."""
 
+from mpi4py import MPI
+
 import basix.ufl
 import dolfinx
 import numpy as np
@@ -84,6 +86,27 @@ def test_strong_grading(dim, n, power):
     assert (
         recovery_error(box(dim, n, move=lambda x: x * x.max(axis=1, keepdims=True) ** power)) < 1e-7
     )
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_refined_meshes_and_submeshes(dim):
+    coarse = slanted(dim, 4 - dim)
+    coarse.topology.create_entities(1)
+    fine = dolfinx.mesh.refine(coarse)[0]
+    cells = np.arange(fine.topology.index_map(dim).size_local, dtype=np.int32)
+    for mesh in (fine, dolfinx.mesh.create_submesh(fine, dim, cells)[0]):
+        assert recovery_error(mesh) < 1e-11
+
+
+@pytest.mark.skipif(COMM.size == 1, reason="needs shared vertices")
+def test_ranks_may_differ_in_the_last_bit_but_no_more():
+    mesh = box(3, 2)
+    noise = np.random.default_rng(COMM.rank).normal(size=mesh.geometry.x.shape)
+    mesh.geometry.x[:] += 1e-16 * noise
+    assert recovery_error(mesh) < 1e-11
+    mesh.geometry.x[:] += 1e-2 * noise
+    with pytest.raises(ValueError, match="ranks disagree"):
+        space(mesh)
 
 
 def test_a_slit_is_two_free_edges():
@@ -190,8 +213,6 @@ def test_a_rank_without_cells_or_boundary(share, dim):
             norm(u.to_lagrange()),
             *(w.eval(points.mean(axis=0))[0] for w in solutions),
         ]
-
-    from mpi4py import MPI
 
     lopsided = figures(from_arrays(points, cells, partitioner=destinations))
     assert lopsided == pytest.approx(

@@ -1,3 +1,4 @@
+import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
@@ -193,8 +194,6 @@ def test_saddle_point_with_a_dg_multiplier():
 
 
 def test_a_real_multiplier_fixes_the_mean():
-    import basix.ufl
-
     V = space(box(2, 4, 0.1))
     R = dolfinx.fem.functionspace(V.mesh, basix.ufl.real_element("triangle", ()))
     (u, p), (v, q) = ufl.TrialFunctions(W := ufl.MixedFunctionSpace(V, R)), ufl.TestFunctions(W)
@@ -216,6 +215,15 @@ def test_newton_converges_quadratically(method):
     assert (tail[2] - tail[1]) / (tail[1] - tail[0]) > 1.8
     problem.solve()
     assert problem.solver.getIterationNumber() <= 1
+
+
+def test_newton_does_not_stop_at_a_small_residual():
+    V = space(box(2, 12, 0.1), smoothness=2)
+    u = cm.Function(V)
+    u.interpolate(1e3)
+    F = ufl.action(energy(V), u) - ufl.TestFunction(V) * dx
+    exact = plate(V).solve()
+    assert norm(cm.NonlinearProblem(F, u, [cm.clamped(V)]).solve() - exact) < 1e-9 * norm(exact)
 
 
 def test_a_given_jacobian_is_used():
@@ -242,8 +250,10 @@ def test_eigenvalues_come_with_their_multiplicity():
 @pytest.mark.parametrize(("dim", "n"), [(1, 3), (1, 30), (2, 4), (3, 2)])
 def test_rigid_modes_of_a_free_body(dim, n):
     V = space(box(dim, n, 0.1), degree=9)
-    values, _ = cm.EigenProblem(energy(V), energy(V, 0)).solve(count=dim + 7 if dim > 1 else 5)
+    problem = cm.EigenProblem(energy(V), energy(V, 0))
+    values, _ = problem.solve(count=dim + 7 if dim > 1 else 5)
     assert np.abs(values[: dim + 1]).max() < 1e-9
+    assert abs(problem.solve(count=1)[0][0]) < 1e-9
     # The first mode of a free beam, constant along the other axes.
     assert np.abs(values / 4.730040744862704**4 - 1).min() < 1e-7
 
@@ -262,8 +272,12 @@ def test_buckling_under_shear_has_an_indefinite_b():
     b = (u.dx(0) * v.dx(1) + u.dx(1) * v.dx(0)) * dx
     a = div(grad(u)) * div(grad(v)) * dx
     (value,), _ = cm.EigenProblem(a, b, [cm.simply_supported(V)]).solve(1)
-    # Timoshenko and Gere give 9.34 π² from a truncated series.
-    assert value / np.pi**2 == pytest.approx(9.34, rel=3e-3)
+    # Galerkin's method on sin(iπx) sin(jπy), where ∫ sin(iπx) d/dx sin(jπx) is `slopes`.
+    i, j = np.ogrid[1:31, 1:31]
+    slopes = np.divide(2.0 * i * j, i * i - j * j, where=(i + j) % 2 == 1, out=np.zeros((30, 30)))
+    scale = 2 / (np.pi**2 * (i * i + j * j)).ravel()
+    largest = np.linalg.eigvalsh(2 * np.kron(slopes, slopes) * np.outer(scale, scale))[-1]
+    assert value == pytest.approx(1 / largest, rel=1e-4)
 
 
 def test_a_fully_constrained_problem_is_its_data():

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._combinatorics.multiindex import position
+from ..._progress import progress
 from ..._simplex.block_matrix import BlockMatrix, sandwich, symmetric_sandwich
 from .._base.parallel import anywhere
-from .._base.progress import progress
 from .._forms.batch import Batch, batches
 from .._forms.form import Form, Integral
 from .._spaces.fields import Field

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..._combinatorics.multiindex import count, position
+from ..._progress import progress
 from ..._simplex import bernstein
-from .._base.progress import progress
 from .._forms.batch import Batch, batches
 from .._forms.form import Form, Integral
 

@@ -7,7 +7,7 @@ from dolfinx.mesh import Mesh, exterior_facet_indices
 
 from ..._basix_element import cell_member
 from ..._combinatorics.family import complement, entities
-from .parallel import anywhere, collective_errors, local_size, share
+from .parallel import anywhere, collective_errors, lasting, local_size, share
 
 
 class Side(NamedTuple):
@@ -29,19 +29,26 @@ class Geometry:
 
     def __init__(self, mesh: Mesh) -> None:
         _check_kind(mesh)
-        self.mesh, self.comm, self.topology = mesh, mesh.comm, mesh.topology
+        self.mesh, self.comm, self.topology = mesh, lasting(mesh.comm), mesh.topology
         self.dim: int = mesh.topology.dim
         self.owned_cells: int = mesh.topology.index_map(self.dim).size_local
         self._x = mesh.geometry.x.copy()
         self._nodes = mesh.geometry.dofmaps[0]
+        # A last bit in which ranks differ could tip a tie between two frames.
+        agreed = share(mesh.geometry.index_map(), self._x)
         #: (owned and ghost cell, local vertex, coordinate)
-        self.vertices = self._x[:, : self.dim][self._nodes]
+        self.vertices = agreed[:, : self.dim][self._nodes]
         #: Vertex numbers (cell, local vertex) that do not depend on the partition.
         self.keys = np.asarray(mesh.geometry.input_global_indices)[self._nodes]
         self._cell_entities: dict[int, np.ndarray] = {}
         with collective_errors(self.comm):
             if not np.isfinite(self._x).all():
                 raise ValueError("The mesh has NaN or infinite coordinates.")
+            if np.abs(agreed - self._x).max(initial=0) > 1e-12 * np.abs(agreed).max(initial=0):
+                raise ValueError(
+                    "The ranks disagree on where their shared vertices are. Move each vertex by a "
+                    "function of its position, the same on all ranks."
+                )
             if not np.array_equal(self.vertex_points()[self.cell_entities(0)], self.vertices):
                 raise NotImplementedError(
                     "A vertex of this mesh has several positions. Periodic meshes and "

@@ -32,6 +32,16 @@ def _portable(kind: type) -> type:
     return next(c for c in kind.__mro__ if c.__module__.split(".")[0] in ("builtins", "basix_cm"))
 
 
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """COMM_WORLD in place of a mesh's copy of it.
+
+    Under MPI, PETSc frees dropped objects only when asked, one communicator at a time. This
+    way those of earlier meshes are freed too.
+    """
+    same = MPI.Comm.Compare(comm, MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT)
+    return MPI.COMM_WORLD if same else comm
+
+
 def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
     return comm.allreduce(bool(condition), MPI.LOR)
 
@@ -64,7 +74,7 @@ def owners(index_map: IndexMap) -> np.ndarray:
 
 def offset(comm: MPI.Comm, size: int) -> int:
     """The sum of `size` over the earlier ranks."""
-    return comm.scan(int(size)) - int(size)
+    return sum(comm.allgather(int(size))[: comm.rank])
 
 
 class Route:

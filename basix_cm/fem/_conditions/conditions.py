@@ -74,7 +74,7 @@ class PointSupport(Condition):
         corners = geometry.vertices[search.cells]
         coordinates = barycentric_coordinates(corners, search.points[:, None])[:, 0]
         with collective_errors(geometry.comm):
-            astray = coordinates.max(axis=1) < 1 - 1e4 * OUTSIDE_TOLERANCE
+            astray = coordinates.max(axis=1) < 1 - 10 * OUTSIDE_TOLERANCE
             if astray.any():
                 raise ValueError(
                     f"The point {search.points[astray][0]} is not a vertex of the mesh. Put a "

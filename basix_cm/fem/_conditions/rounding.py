@@ -26,9 +26,9 @@ def check(field: SmoothField, lift: np.ndarray, lifted_noise: np.ndarray) -> Non
     error, size = _largest_value(field, lifted_noise), _largest_value(field, lift)
     if error > _WARN_ABOVE * size:
         message = (
-            f"In double precision, the boundary data is uncertain by {error / size:.0e} of its size "
-            "on this mesh, which has very narrow facets or very flat creases. Improve the mesh "
-            "there, raise tolerance=, or impose the data by Nitsche terms."
+            f"In double precision, the boundary data is uncertain by {error / size:.0e} of its "
+            "size on this mesh, which has very narrow facets or very flat creases. Improve the "
+            "mesh there, raise tolerance=, or impose the data by Nitsche terms."
         )
         if error > _REFUSE_ABOVE * size:
             raise ValueError(message)

@@ -75,7 +75,7 @@ class Traces:
                 self._jets.append((group, messages, component, block, jet))
 
     def lift(self, data: np.ndarray, degree: int) -> np.ndarray:
-        """DOFs (entity, component, dof) that meet `Boundary.polynomials`, and are zero where free."""
+        """DOFs (entity, component, dof) that meet the fitted data and are zero where free."""
         pairs = zip(self._parts, self._tangents, strict=True)
         entries = self._route.send(
             np.concatenate([self._entries(data, degree, *pair) for pair in pairs])

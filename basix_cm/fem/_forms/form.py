@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
+from petsc4py import PETSc
 from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments
 from ufl.utils.sorting import canonicalize_metadata
 
@@ -72,6 +73,7 @@ class Form:
         """Call before each assembly."""
         require_unmoved(self.inputs.geometries)
         self.inputs.refresh()
+        PETSc.garbage_cleanup(self.comm)
 
     def action(self, arrays: list[np.ndarray]) -> "Form":
         """The linear form a(u, ·), where u has the DOFs that `arrays` hold when it is assembled."""

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.linalg
 
 from ..._combinatorics.family import whole_number
+from ..._progress import progress
 from .._base.parallel import anywhere, one_thread_per_rank
-from .._base.progress import progress
 from . import solutions
 from .inverse import Singular, reason_name
 from .operator import Operator, free_unknowns, square_form
@@ -104,7 +104,7 @@ class EigenProblem:
         eps.setOptionsPrefix(self._options.prefix)
         eps.setOperators(self._b.matrix, pencil.shifted)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setTolerances(1e-10)
+        eps.setTolerances(1e-10, max_it=100)
         with self._options.visible(), progress("Eigenvalues", unit=" restarts") as bar:
             eps.setFromOptions()
             eps.getST().setKSP(pencil.ksp)
@@ -118,7 +118,7 @@ class EigenProblem:
             raise RuntimeError(
                 f"The eigensolver found {eps.getConverged()} of {count} eigenvalues: "
                 f"{reason_name(SLEPc.EPS, eps.getConvergedReason())}. Check the sign of b, or "
-                'raise "eps_max_it".'
+                'raise "eps_max_it"; on a very fine mesh, rounding may be the cause.'
             )
         vectors = np.empty((count, unknowns.size))
         found = [eps.getEigenpair(i, unknowns.vector(vectors[i])).real for i in range(count)]
@@ -134,6 +134,9 @@ class EigenProblem:
             for operator in (self._a, self._b)
         )
         values, combinations = self._unknowns.comm.bcast(scipy.linalg.eigh(stiffness, mass))
-        if not np.allclose(values - pencil.shift, 1 / found, rtol=_MAX_DISCREPANCY, atol=0):
+        discrepancy = np.abs(values - pencil.shift - 1 / found).max()
+        largest = np.abs(values).max()
+        all_rigid = largest <= max(_MAX_DISCREPANCY * discrepancy, 1e-12 * abs(pencil.shift))
+        if discrepancy > _MAX_DISCREPANCY * largest and not all_rigid:
             raise Singular
         return values, combinations.T @ vectors

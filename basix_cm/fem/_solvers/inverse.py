@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from ..._progress import announce, progress
 from .._assembly.row_blocks import fast_product
 from .._base.parallel import anywhere
-from .._base.progress import announce, progress
 from . import schwarz
 from .operator import Operator
 from .options import Options
@@ -57,10 +57,11 @@ class Inverse:
         self._unknowns = operator.unknowns
         self._contraction, self._ready = 1.0, False
         self._bars: list[Any] = []
-        bars = self._bars
-        ksp.setMonitor(lambda *_: [bar.update() for bar in bars])
         ksp.setTolerances(rtol=1e-10, max_it=1000)
         self._configure(method == "iterative" or self._prefers_iteration())
+        if ksp.getType() != "preonly":
+            bars = self._bars  # The KSP must not refer to this object, or neither is ever freed.
+            ksp.setMonitor(lambda *_: [bar.update() for bar in bars])
 
     def update(self, rescale: bool = True) -> None:
         """Assemble and factorise, unless the form's data is as it was.
@@ -206,7 +207,7 @@ class Inverse:
             return values
         if self.ksp.getType() != "preonly":
             return self._refine_iteratively(values, load, lift)
-        size, previous = max(norm(values), norm(load) * lifted), np.inf
+        size, previous = max(norm(values), norm(right) * lifted), np.inf
         for _ in range(_MAX_REFINEMENTS):
             correction = self._solve(load - operator.apply(values, lift))
             values += correction
@@ -226,7 +227,9 @@ class Inverse:
         """Iterate on until the matrix-free residual meets the tolerance too, or stops falling."""
         ksp = self.ksp
         rtol, atol, _, _ = ksp.getTolerances()
-        first = ksp.getConvergenceHistory()[0]
+        if not len(history := ksp.getConvergenceHistory()):
+            raise ValueError("Refinement needs residual norms: set ksp_norm_type, or refine=False.")
+        first = history[0]
         iterations, previous = ksp.getIterationNumber(), np.inf
         # The slack keeps rounding from starting a pass that has nothing to gain.
         ksp.setTolerances(atol=max(atol, 1.5 * rtol * first))

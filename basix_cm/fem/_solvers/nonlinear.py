@@ -53,7 +53,8 @@ class NonlinearProblem:
         self._work = self._operator.matrix.createVecLeft()
         self._snes = PETSc.SNES().create(jacobian.comm)
         self._snes.setOptionsPrefix(self._options.prefix)
-        self._snes.setTolerances(rtol=1e-12, stol=1e-9)
+        # A tiny residual can hide a large smooth error at this order; a tiny step cannot.
+        self._snes.setTolerances(rtol=0, stol=1e-9)
         with self._options.visible():
             self._snes.setFromOptions()
         self._inverse = Inverse(self._operator, self._snes.getKSP(), method, self._options)

@@ -7,9 +7,9 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from ..._combinatorics.multiindex import ragged_arange
+from ..._progress import progress
 from .._assembly.unknowns import Unknowns, index_set
 from .._base.parallel import Route, collective_errors, owners
-from .._base.progress import progress
 from .._spaces.fields import SmoothField
 
 #: Patches up to this size are stacked for NumPy; larger ones are worth a BLAS call each.

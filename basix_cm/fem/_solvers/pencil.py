@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
-from .._base.progress import announce
+from ..._progress import announce
 from .inverse import LONG_FACTORISATION
 from .operator import Operator
 
@@ -64,7 +64,8 @@ class Pencil:
         noise, mode = a.random(), np.empty(unknowns.size)
         self.ksp.solve(unknowns.vector(noise), unknowns.vector(mode))
         energy = unknowns.dot(mode, a.apply(mode) - self.shift * b.apply(mode))
-        return bool(abs(energy / unknowns.dot(mode, noise) - 1) < (1e-7 if self.shift else 1e-3))
+        # Rigid modes that tower over the others would spread their rounding errors to them.
+        return bool(abs(energy / unknowns.dot(mode, noise) - 1) < (1e-7 if self.shift else 1e-2))
 
     def dense_solution(self) -> tuple[np.ndarray, np.ndarray]:
         """All μ of B x = μ (A - σ B) x and their vectors as rows, for a tiny problem."""

@@ -19,7 +19,7 @@ from ..._simplex.dual import DualBasis
 from ..._simplex.functionals import layout
 from ..._simplex.projection import projection
 from .._base.geometry import Geometry, Side
-from .._base.parallel import local_size
+from .._base.parallel import lasting, local_size
 from .dofmap import DofMap
 
 
@@ -173,7 +173,11 @@ class StockField(Field):
     def __init__(self, space: Any) -> None:
         element = space.ufl_element()
         self.dim, self.degree = space.mesh.topology.dim, element.embedded_superdegree
-        self.comm, self.dofmap, self.components = space.mesh.comm, space.dofmap, element.block_size
+        self.comm, self.dofmap, self.components = (
+            lasting(space.mesh.comm),
+            space.dofmap,
+            element.block_size,
+        )
         self.smoothness = 0 if element.is_real or element in ufl.H1 else -1
         self._element = element.basix_element
         self.runs, self._rows = (

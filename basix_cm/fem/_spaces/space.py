@@ -31,7 +31,13 @@ class FunctionSpace(NotStock, ufl.FunctionSpace):
         dofmap: The DOFs of each cell, and their index map.
     """
 
-    _instead = "Use Function, dirichletbc, clamped and LinearProblem of basix_cm.fem."
+    _instead = (
+        "Use Function, dirichletbc, clamped and LinearProblem of basix_cm.fem. Their data and "
+        "Function.interpolate take UFL expressions as they are."
+    )
+
+    # dolfinx.fem.Function and Expression reach for this first.
+    element = NotStock._cpp_object
 
     def __init__(self, mesh: Mesh, element: _SmoothElement) -> None:
         geometry = Geometry(mesh)
@@ -65,11 +71,6 @@ class FunctionSpace(NotStock, ufl.FunctionSpace):
         if whole_number("The component", i) >= self.value_size:
             raise ValueError(f"The components are 0 to {self.value_size - 1}, not {i}.")
         return Component(self, int(i))
-
-    @property
-    def element(self) -> Any:
-        # dolfinx.fem.Function reads this before `_cpp_object`.
-        return self._cpp_object
 
     @cached_property
     def _lagrange_spaces(self) -> dict[int, Any]:

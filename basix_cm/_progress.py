@@ -5,8 +5,6 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from mpi4py import MPI
-
 from tqdm import tqdm
 
 _DELAY = 3.0
@@ -21,7 +19,9 @@ def _wanted() -> bool:
     # mpiexec hides the terminal behind a pipe, so the variable can overrule.
     setting = os.environ.get("BASIX_CM_PROGRESS", "")
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
-    return MPI.COMM_WORLD.rank == 0 and (setting != "0" if setting else on_terminal)
+    mpi = sys.modules.get("mpi4py.MPI")
+    first = mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.rank == 0
+    return first and (setting != "0" if setting else on_terminal)
 
 
 def progress(label: str, total: int | None = None, unit: str = " cells") -> tqdm:

@@ -1,0 +1,68 @@
+"""The DOLFINx tests again on several ranks, where a hang is a failure too."""
+
+import json
+import os
+import subprocess
+import sys
+import termios
+from pathlib import Path
+
+import pytest
+from known import ROOT, slow
+
+
+def on_ranks(ranks, *arguments, **variables):
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks), sys.executable]
+    environment = os.environ | {"MPIEXEC_TIMEOUT": "800"} | variables
+    result = subprocess.run(
+        [*launcher, *arguments],
+        cwd=ROOT,
+        env=environment,
+        capture_output=True,
+        text=True,
+        stdin=subprocess.DEVNULL,
+    )
+    assert result.returncode == 0, result.stdout[-5000:] + result.stderr[-5000:]
+    return result
+
+
+def test_one_two_and_three_ranks_give_the_same_numbers():
+    one, *more = (json.loads(on_ranks(n, "tests/figures_by_rank.py").stdout) for n in (1, 2, 3))
+    assert len(one) == 11
+    assert more == [pytest.approx(one, rel=1e-9, abs=0)] * 2
+
+
+@pytest.mark.parametrize(
+    ("ranks", "selection"),
+    [(2, ""), (3, "(test_errors and not sign) or (rank_without and not 3-)"), slow(3, "")],
+    ids=["2", "3, errors and idle ranks", "3"],
+)
+def test_the_dolfinx_tests_pass(ranks, selection):
+    options = ["-q", "-x", "-p", "no:cacheprovider", "-k", selection]
+    assert on_ranks(ranks, "-m", "pytest", "tests/fem", *options).stdout.count(" passed") == ranks
+
+
+SHOW_PROGRESS = """
+import sys
+sys.path.insert(0, "tests")
+from meshes import box, plate, space
+import basix_cm._progress
+basix_cm._progress._DELAY = 0
+plate(space(box(2, 4)), method="iterative").solve()
+"""
+
+
+def test_progress_comes_from_rank_0_and_only_if_wanted():
+    assert on_ranks(2, "-c", SHOW_PROGRESS, BASIX_CM_PROGRESS="").stderr == ""
+    shown = on_ranks(2, "-c", SHOW_PROGRESS, BASIX_CM_PROGRESS="1").stderr
+    assert shown.count("Assembling:   0%") == 1
+    assert "Solving" in shown
+
+
+def test_progress_shows_on_a_terminal():
+    reader, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (24, 80))
+    subprocess.run([sys.executable, "-c", SHOW_PROGRESS], cwd=ROOT, stderr=terminal, check=True)
+    assert b"Assembling" in os.read(reader, 10_000)
+    os.close(reader)
+    os.close(terminal)
