@@ -11,8 +11,9 @@ import numpy.typing as npt
 import ufl
 from dolfinx import la
 
-from .._combinatorics.family import whole_number
+from .._combinatorics.family import member, whole_number
 from .._simplex import bernstein, evaluation
+from .._simplex.limits import check_size
 from ._base.compat import NotStock
 from ._base.geometry import require_unmoved
 from ._base.parallel import collective_errors, one_thread_per_rank
@@ -129,6 +130,7 @@ class Function(NotStock, dolfinx.fem.Function):
         require_unmoved([field.geometry])
         degree = field.degree if degree is None else whole_number("degree", degree, 1)
         if degree not in space._lagrange_spaces:
+            check_size(member(field.dim, degree, 0))
             element = ("Lagrange", degree, space.value_shape or None)
             space._lagrange_spaces[degree] = dolfinx.fem.functionspace(space.mesh, element)
         target = space._lagrange_spaces[degree]

@@ -136,7 +136,8 @@ CONDITIONS = [
 ]
 DATA = [
     ("NaN", lambda s: solve(s, bcs=[cm.dirichletbc(s.V, (nan_in_one_corner,))])),
-    ("NaN", lambda s: cm.dirichletbc(s.V, (np.nan,))),
+    ("NaN", lambda s: cm.dirichletbc(s.V, (np.nan if COMM.rank == 0 else 0,))),
+    ("basis functions on a cell", lambda s: s.uh.to_lagrange(1000)),
     ("NaN", lambda s: solve(s, L=ufl.sqrt(s.x[0] + s.x[1] - 0.2) * s.v * dx)),
     ("NaN", lambda s: solve(s, a=fem.Constant(s.mesh, np.nan) * energy(s.V))),
     ("NaN", lambda s: newton(s, ufl.ln(s.x[0] - 0.1))),

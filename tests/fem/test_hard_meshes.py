@@ -29,11 +29,13 @@ import basix_cm
 from basix_cm import fem as cm
 
 
-def recovery_error(mesh):
+def recovery_error(mesh, method="auto"):
     V = space(mesh)
     exact = polynomial(mesh, V.ufl_element().degree)
     bc = cm.dirichletbc(V, normal_derivatives(exact, mesh, 1))
-    return norm(plate(V, [bc], polylaplacian(exact, 2)).solve() - exact) / norm(exact)
+    return norm(plate(V, [bc], polylaplacian(exact, 2), method=method).solve() - exact) / norm(
+        exact
+    )
 
 
 @pytest.mark.parametrize(("dim", "method"), [(2, "direct"), (3, "direct"), (3, "iterative")])
@@ -60,7 +62,8 @@ def test_aspect_ratio_1000_along_an_axis(dim):
 @pytest.mark.parametrize("dim", [2, 3])
 @pytest.mark.parametrize("ratio", [30, 1000])
 @pytest.mark.parametrize("kind", ["turned", "layer", "sliver"])
-def test_thin_cells_give_the_answer_or_an_error(dim, ratio, kind):
+@pytest.mark.parametrize("method", ["direct", "iterative"])
+def test_thin_cells_give_the_answer_or_an_error(dim, ratio, kind, method):
     def move(x):
         if kind == "turned":
             x[:, 0] /= ratio
@@ -71,14 +74,14 @@ def test_thin_cells_give_the_answer_or_an_error(dim, ratio, kind):
         return x @ rotation(dim)
 
     try:
-        outcome = recovery_error(box(dim, 2, move=move))
-    except (ValueError, RuntimeError) as error:
-        outcome = str(error)
-    assert (
-        "double precision" in outcome and ratio == 1000
-        if isinstance(outcome, str)
-        else outcome < 1e-6
-    )
+        error, refusal = recovery_error(box(dim, 2, move=move), method), None
+    except (ValueError, RuntimeError) as failure:
+        refusal = str(failure)
+    if refusal is None:
+        assert error < 1e-6
+    else:
+        assert "double precision" in refusal or "did not converge" in refusal
+        assert dim == 3 and (ratio == 1000 or method == "iterative")
 
 
 @pytest.mark.parametrize(("dim", "n", "power"), [(2, 12, 4), (3, 3, 4)])

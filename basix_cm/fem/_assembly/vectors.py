@@ -23,8 +23,7 @@ def not_finite() -> ValueError:
 
 def _all_batches(form: Form) -> Iterator[tuple[Integral, Batch]]:
     form.prepare()
-    fields = [f for row in form.fields for f in row] + [s.field for s in form.inputs.sources]
-    largest = max((f.polynomials_per_cell * f.components for f in fields), default=1)
+    largest = max((f.polynomials_per_cell * f.components for f in form.all_fields), default=1)
     with progress("Integrating", form.entities) as bar:
         for integral in form.integrals:
             size = 1 + min(_BATCH_ENTRIES // (4 * largest), 10**7 // len(integral.rule.points))

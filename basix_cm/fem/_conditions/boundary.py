@@ -5,6 +5,7 @@ import numpy as np
 from ..._simplex import bernstein
 from ..._simplex.geometry import barycentric_gradients
 from ..._simplex.projection import projection
+from .._base.parallel import anywhere
 from .._forms.quantities import facet_normals
 from .._forms.rules import Rule
 from .._spaces.fields import SmoothField
@@ -47,9 +48,9 @@ class Boundary:
             if bc._tolerance is not None:
                 self.doubts[rows] = self.tolerances[rows] = max(bc._tolerance, _MIN_TOLERANCE)
 
-    @property
     def is_homogeneous(self) -> bool:
-        return all(sampler.is_zero for bc in self._bcs for sampler in bc._data.values())
+        zero = all(sampler.is_zero for bc in self._bcs for sampler in bc._data.values())
+        return not anywhere(self.field.comm, not zero)
 
     def samples(self) -> np.ndarray:
         """The present data, (normal order, component, facet, point)."""

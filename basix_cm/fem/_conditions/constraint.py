@@ -106,7 +106,7 @@ class SmoothConstraint(Constraint):
 
     def lift(self) -> np.ndarray:
         values = np.zeros(self.field.size)
-        if self._boundary and not self._boundary.is_homogeneous:
+        if self._boundary and not self._boundary.is_homogeneous():
             samples = self._boundary.samples()
             degree = self._boundary.degree_of(samples)
             values = self._lift_facets(self._boundary, samples, degree)

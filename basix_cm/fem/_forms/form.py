@@ -1,31 +1,25 @@
 """A UFL form, or blocks of them, as terms on domains with quadrature rules."""
 
 from collections import defaultdict
-from collections.abc import Iterator
 from copy import copy
 from functools import partial
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 from petsc4py import PETSc
-from ufl.algorithms import estimate_total_polynomial_degree, extract_arguments
+from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.utils.sorting import canonicalize_metadata
 
-from .._base.compat import mesh_of
 from .._base.geometry import Geometry, Side, require_unmoved
 from .._spaces.fields import Field, SmoothField
 from . import domains
-from .expansion import Expander, Factor, Terms, lower
+from .blocks import Placed, block_of, block_spaces, common_mesh, flatten, integrals_of, wrong_rank
+from .expansion import Expander, Terms, lower
 from .graph import Program
 from .rules import Rule, quadrature
 from .terminals import FunctionLeaf, Inputs, Source, field_of
-
-_NEEDS = (
-    "no test or trial function",
-    "a test function and no trial function",
-    "a test and a trial function",
-)
 
 
 class Integral(NamedTuple):
@@ -36,6 +30,16 @@ class Integral(NamedTuple):
     pairs: list[tuple[Any, Any]]
     program: Program
     cellwise: bool
+
+
+class _Group(NamedTuple):
+    """Integrands with the same domain and metadata. As in FFCx, they share one rule."""
+
+    kind: str
+    marker: Any
+    data: Any
+    metadata: dict
+    integrands: list[Placed]
 
 
 class Form:
@@ -49,15 +53,19 @@ class Form:
     def __init__(self, form: Any, rank: int, spaces: list[list[Any]] | None = None) -> None:
         """Compile `form`; `spaces` are those that the rest of a problem has fixed."""
         self.rank = rank
-        blocks = list(_blocks(form, rank))
-        self.spaces = _block_spaces(blocks, rank, spaces)
+        blocks = list(flatten(form, rank))
+        self.spaces = block_spaces(blocks, rank, spaces)
         self.fields = [[field_of(space) for space in row] for row in self.spaces]
-        self.inputs = Inputs(Geometry(_mesh(blocks, self.spaces)))
+        self.inputs = Inputs(Geometry(common_mesh(blocks, self.spaces)))
         self.comm = self.inputs.geometry.comm
-        for row in self.fields:
-            for field in row:
-                self.inputs.watch(field)
-        self.integrals = [i for group in _groups(blocks) for i in self._compile(*group)]
+        for field in chain(*self.fields):
+            self.inputs.watch(field)
+        self.integrals = [i for group in _groups(blocks) for i in self._compile(group)]
+
+    @property
+    def all_fields(self) -> list[Field]:
+        """Those of the test and trial functions, and of the functions that the form reads."""
+        return [*chain(*self.fields), *(source.field for source in self.inputs.sources)]
 
     @property
     def entities(self) -> int:
@@ -91,49 +99,46 @@ class Form:
             )
         return linear
 
-    def _compile(
-        self, kind: str, marker: Any, data: Any, metadata: dict, members: list
-    ) -> Iterator[Integral]:
-        geometry, estimate, parts = self.inputs.geometry, 0, []
-        for place, integrand in members:
-            terminals = partial(self.inputs.expand, kind, partial(self._argument, place))
+    def _compile(self, group: _Group) -> list[Integral]:
+        estimate, parts = 0, []
+        for place, integrand in group.integrands:
+            terminals = partial(self.inputs.expand, group.kind, partial(self._argument, place))
             expander = Expander(self.inputs.graph, terminals)
             integrand = lower(integrand)
             estimate = max(estimate, estimate_total_polynomial_degree(integrand))
             parts.append(expander.expand(integrand))
         terms = {pair: c for pair, c in expander.total(parts).items() if c != 0}
-        if any(
-            (test is None, trial is None) != (self.rank < 1, self.rank < 2) for test, trial in terms
-        ):
-            raise _wrong_rank(self.rank)
-        program, cellwise = Program(terms.values()), bool(metadata.get("cellwise"))
-        if isinstance(data, domains.Points):
-            if marker != "everywhere":
+        absent = (self.rank < 1, self.rank < 2)
+        if any((test is None, trial is None) != absent for test, trial in terms):
+            raise wrong_rank(self.rank)
+        program, cellwise = Program(terms.values()), bool(group.metadata.get("cellwise"))
+        return [
+            Integral(group.kind, sides, rule, list(terms), program, cellwise)
+            for sides, rule in self._domains(group, estimate, program)
+            if terms
+        ]
+
+    def _domains(
+        self, group: _Group, estimate: int, program: Program
+    ) -> list[tuple[list[Side], Rule]]:
+        geometry, kind, fields = self.inputs.geometry, group.kind, self.all_fields
+        if isinstance(group.data, domains.Points):
+            if group.marker != "everywhere":
                 raise ValueError("A point_measure has no tags: create one for each set of points.")
-            pieces = [([side], rule) for side, rule in domains.point_rules(geometry, data)]
-        else:
-            fields = [f for row in self.fields for f in row] + [
-                s.field for s in self.inputs.sources
-            ]
-            highest = max((field.degree for field in fields), default=0)
-            entity_dim = domains.entity_dim(kind, geometry.dim)
-            rule = quadrature(geometry.dim, entity_dim, metadata, estimate, highest)
-            sides = domains.sides(geometry, kind, marker, data)
-            smooth = [field for field in fields if isinstance(field, SmoothField)]
-            if (
-                smooth
-                and kind == "cell"
-                and rule.degree >= estimate
-                and _is_cellwise_constant(program)
-            ):
-                # The result is exact in any order of the vertices, and the basis's own is fastest.
-                sides = [smooth[0].sorted_cells.select(sides[0].cells)]
-            pieces = [(sides, rule)]
-        for sides, rule in pieces if terms else ():
-            yield Integral(kind, sides, rule, list(terms), program, cellwise)
+            return [([side], rule) for side, rule in domains.point_rules(geometry, group.data)]
+        highest = max((field.degree for field in fields), default=0)
+        entity_dim = domains.entity_dim(kind, geometry.dim)
+        rule = quadrature(geometry.dim, entity_dim, group.metadata, estimate, highest)
+        sides = domains.sides(geometry, kind, group.marker, group.data)
+        smooth = [field for field in fields if isinstance(field, SmoothField)]
+        exact = rule.degree >= estimate and _is_cellwise_constant(program)
+        if smooth and exact and kind == "cell":
+            # Any order of the vertices gives the same result, and the basis's own is fastest.
+            sides = [smooth[0].sorted_cells.select(sides[0].cells)]
+        return [(sides, rule)]
 
     def _argument(self, place: tuple, argument: ufl.Argument) -> tuple[int, Field]:
-        block = _block_of(place, argument)
+        block = block_of(place, argument)
         return block, self.fields[argument.number()][block]
 
     def nonconforming(self) -> str | None:
@@ -143,7 +148,6 @@ class Form:
         for integral in self.integrals:
             checked = integral.kind == "cell" and not integral.cellwise
             for pair in integral.pairs if checked else ():
-                factor: Factor
                 for fields, factor in zip(self.fields, pair, strict=False):
                     order, smoothness = sum(factor.derivative), fields[factor.block].smoothness
                     if smoothness >= 0 and order > smoothness + 1:
@@ -165,87 +169,18 @@ def _is_cellwise_constant(program: Program) -> bool:
     )
 
 
-def _blocks(form: Any, rank: int, place: tuple = ()) -> Iterator[tuple[tuple, Any]]:
-    """Each form with its place in nested lists; () for a form that stands alone."""
-    if isinstance(form, list | tuple) and len(place) < rank:
-        for number, entry in enumerate(form):
-            if entry is not None:
-                yield from _blocks(entry, rank, (*place, number))
-    elif isinstance(form, ufl.Form | ufl.ZeroBaseForm) and len(place) in (0, rank):
-        yield place, form
-    else:
-        hint = " Multiply it by a measure such as ufl.dx." * isinstance(form, ufl.core.expr.Expr)
-        nested = ("", ", or a list of them", ", or a list of lists of them")[rank]
-        raise TypeError(f"Expected a UFL form{nested}, not {type(form).__name__}.{hint}")
-
-
-def _integrals(form: Any) -> tuple:
-    return form.integrals() if isinstance(form, ufl.Form) else ()
-
-
-def _block_of(place: tuple, argument: ufl.Argument) -> int:
-    return place[argument.number()] if place else argument.part() or 0
-
-
-def _wrong_rank(rank: int) -> ValueError:
-    return ValueError(
-        f"Every term of this form must have {_NEEDS[rank]}. If it mixes bilinear and linear "
-        "terms, split it with ufl.lhs and ufl.rhs."
-    )
-
-
-def _block_spaces(blocks: list, rank: int, known: list[list[Any]] | None) -> list[list[Any]]:
-    found = [dict(enumerate(row)) for row in known or [[]] * rank]
+def _groups(blocks: list[Placed]) -> list[_Group]:
+    groups: dict[tuple, _Group] = {}
     for place, form in blocks:
-        for argument in extract_arguments(form) if isinstance(form, ufl.Form) else form.arguments():
-            if argument.number() >= rank:
-                raise _wrong_rank(rank)
-            row, space = found[argument.number()], argument.ufl_function_space()
-            block = _block_of(place, argument)
-            if (known and block not in row) or row.setdefault(block, space) is not space:
-                raise ValueError(
-                    f"The forms disagree on the space of block {block}. Take all test and trial "
-                    "functions of one block from the same space object."
-                )
-    if any(not row for row in found):
-        raise _wrong_rank(rank)
-    if any(max(row) >= len(row) for row in found):
-        raise ValueError("A row or column of blocks is empty; each needs at least one form.")
-    return [[row[block] for block in range(len(row))] for row in found]
-
-
-def _mesh(blocks: list, spaces: list[list[Any]]) -> Any:
-    used = [space.ufl_domain() for row in spaces for space in row]
-    used += [integral.ufl_domain() for _, form in blocks for integral in _integrals(form)]
-    if len({id(domain.ufl_cargo()) for domain in used}) != 1:
-        raise ValueError(
-            "The form must live on exactly one mesh, but it is empty or has a space or measure of "
-            "another mesh. Submeshes are not supported."
-        )
-    return mesh_of(used[0])
-
-
-def _groups(blocks: list) -> Iterator[tuple[str, Any, Any, dict, list]]:
-    """Integrands with the same domain and metadata. As in FFCx, they share one rule."""
-    groups: dict[tuple, tuple] = {}
-    for place, form in blocks:
-        for integral in _integrals(form):
-            kind, markers, data = (
-                integral.integral_type(),
-                integral.subdomain_id(),
-                integral.subdomain_data(),
-            )
+        for integral in integrals_of(form):
+            kind, metadata = integral.integral_type(), integral.metadata()
+            markers, data = integral.subdomain_id(), integral.subdomain_data()
             if kind not in domains.MEASURES:
                 supported = ", ".join(domains.MEASURES.values())
                 raise NotImplementedError(f"{kind} integrals are not supported, only {supported}.")
             for marker in markers if isinstance(markers, tuple) else (markers,):
-                matters = marker != "everywhere" or isinstance(data, domains.Points)
-                key = (
-                    kind,
-                    marker,
-                    matters and id(data),
-                    canonicalize_metadata(integral.metadata()),
-                )
-                group = groups.setdefault(key, (kind, marker, data, integral.metadata(), []))
-                group[-1].append((place, integral.integrand()))
-    yield from groups.values()
+                data_matters = marker != "everywhere" or isinstance(data, domains.Points)
+                key = (kind, marker, data_matters and id(data), canonicalize_metadata(metadata))
+                group = groups.setdefault(key, _Group(kind, marker, data, metadata, []))
+                group.integrands.append((place, integral.integrand()))
+    return list(groups.values())

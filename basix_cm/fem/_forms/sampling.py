@@ -36,12 +36,13 @@ class Sampler:
                 expander.expand(data, c).get(PLAIN, 0.0) for c in np.ndindex(shape)
             )
         elif not callable(data):
-            self._numbers()
+            with collective_errors(geometry.comm):
+                self._numbers()
 
     @property
     def is_zero(self) -> bool:
         """Whether the data is a plain zero at present."""
-        return not (self._program or callable(self._data) or self._numbers().any())
+        return not (self._program or callable(self._data) or np.any(self._data))
 
     def __call__(self, side: Side, rule: Rule) -> np.ndarray:
         """Values (component, cell, point). Collective."""

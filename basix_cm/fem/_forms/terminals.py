@@ -79,10 +79,9 @@ class Inputs:
         """Everything that can change between two assemblies."""
         return [constant.value for constant in self.constants] + [s.array for s in self.sources]
 
-    def watch(self, field: Field) -> Field:
+    def watch(self, field: Field) -> None:
         if isinstance(field, SmoothField) and field.geometry not in self.geometries:
             self.geometries.append(field.geometry)
-        return field
 
     def expand(
         self,

@@ -10,7 +10,7 @@ from ..._combinatorics.family import whole_number
 from ..._progress import progress
 from .._base.parallel import anywhere, one_thread_per_rank
 from . import solutions
-from .inverse import Singular, reason_name
+from .failures import Singular, reason_name
 from .operator import Operator, free_unknowns, square_form
 from .options import Options
 from .pencil import Pencil

@@ -1,4 +1,4 @@
-"""Solving with an operator: the choice of method, the singularity test and refinement."""
+"""Solving with an operator: the choice of method, and the test for singularity."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,11 +9,10 @@ from petsc4py import PETSc
 
 from ..._progress import announce, progress
 from .._assembly.row_blocks import fast_product
-from .._base.parallel import anywhere
 from . import schwarz
+from .failures import NotDefinite, Singular, reason_name
 from .operator import Operator
 from .options import Options
-from .patches import NotDefinite
 
 #: With this many matrix entries a factorisation takes more than a few seconds.
 LONG_FACTORISATION = 10**7
@@ -23,30 +22,14 @@ _METHODS = ("auto", "direct", "iterative")
 _ITERATE_FROM = 140
 #: A factorisation that leaves this share of an error in place has no reliable digit.
 _MAX_CONTRACTION = 0.25
-#: The largest relative error that may remain when rounding stops the refinement.
-_MAX_NOISE = 1e-6
-_MAX_REFINEMENTS = 30
-
-
-def reason_name(solver: Any, code: int) -> str:
-    """The name of a PETSc or SLEPc solver's reason to stop."""
-    return next(
-        (name for name, value in vars(solver.ConvergedReason).items() if value == code), str(code)
-    )
-
-
-class Singular(RuntimeError):
-    def __init__(self) -> None:
-        super().__init__(
-            "The matrix is singular, or too ill-conditioned for double precision. Add conditions "
-            "or point supports until no motion is free of energy. If there are enough, the mesh "
-            "is too fine, graded or stretched for this order: coarsen it, or align thin cells "
-            "with the axes."
-        )
 
 
 class Inverse:
-    """Keeps a KSP up to date with an operator."""
+    """Keeps a KSP up to date with an operator.
+
+    Attributes:
+        contraction: The share of an error that a step of refinement leaves, once it is tested.
+    """
 
     def __init__(self, operator: Operator, ksp: PETSc.KSP, method: str, options: Options) -> None:
         if method not in _METHODS:
@@ -55,7 +38,7 @@ class Inverse:
             raise ValueError(f'The iterative method {obstacle}. Use method="direct".')
         self._operator, self.ksp, self._options, self._method = operator, ksp, options, method
         self._unknowns = operator.unknowns
-        self._contraction, self._ready = 1.0, False
+        self.contraction, self._ready = 1.0, False
         self._bars: list[Any] = []
         ksp.setTolerances(rtol=1e-10, max_it=1000)
         self._configure(method == "iterative" or self._prefers_iteration())
@@ -172,14 +155,15 @@ class Inverse:
             energy, true_energy = (unknowns.dot(mode, r) for r in (noise, operator.apply(mode)))
             regular = abs(true_energy - energy) <= _MAX_CONTRACTION * abs(energy) < np.inf
         else:
-            mode = self._solve(noise)
-            correction = self._solve(noise - operator.apply(mode))
-            self._contraction = unknowns.norm(correction) / unknowns.norm(mode)
-            regular = self._contraction < _MAX_CONTRACTION
+            mode = self.solve(noise)
+            correction = self.solve(noise - operator.apply(mode))
+            self.contraction = unknowns.norm(correction) / unknowns.norm(mode)
+            regular = self.contraction < _MAX_CONTRACTION
         if not regular:
             raise Singular
 
-    def _solve(self, right: np.ndarray) -> np.ndarray:
+    def solve(self, right: np.ndarray) -> np.ndarray:
+        """The solution with the assembled matrix."""
         solution = np.zeros_like(right)
         with self._options.visible(), self.counting():
             self.ksp.solve(self._unknowns.vector(right), self._unknowns.vector(solution))
@@ -187,7 +171,7 @@ class Inverse:
             return solution
         if self.fall_back():
             self._test()
-            return self._solve(right)
+            return self.solve(right)
         if self.ksp.getType() == "preonly":
             raise Singular
         raise RuntimeError(
@@ -195,56 +179,3 @@ class Inverse:
             f"{self.ksp.getIterationNumber()} iterations. The matrix may be singular or "
             'indefinite; check the conditions, raise "ksp_max_it" or use method="direct".'
         )
-
-    def solve(self, load: np.ndarray, lift: list[np.ndarray], refine: bool) -> np.ndarray:
-        """The scaled unknowns y with `operator.apply(y, lift) = load`."""
-        operator, norm = self._operator, self._unknowns.norm
-        lifted = anywhere(self._unknowns.comm, any(array.any() for array in lift))
-        right = load - operator.apply(np.zeros_like(load), lift) if lifted else load
-        self.ksp.setConvergenceHistory(reset=True)
-        values = self._solve(right)
-        if not refine:
-            return values
-        if self.ksp.getType() != "preonly":
-            return self._refine_iteratively(values, load, lift)
-        size, previous = max(norm(values), norm(right) * lifted), np.inf
-        for _ in range(_MAX_REFINEMENTS):
-            correction = self._solve(load - operator.apply(values, lift))
-            values += correction
-            change = norm(correction)
-            if self._contraction * change <= 1e-16 * size:
-                return values
-            if change > previous / 2:
-                break
-            previous = change
-        if not change <= _MAX_NOISE * size:
-            raise Singular
-        return values
-
-    def _refine_iteratively(
-        self, values: np.ndarray, load: np.ndarray, lift: list[np.ndarray]
-    ) -> np.ndarray:
-        """Iterate on until the matrix-free residual meets the tolerance too, or stops falling."""
-        ksp = self.ksp
-        rtol, atol, _, _ = ksp.getTolerances()
-        if not len(history := ksp.getConvergenceHistory()):
-            raise ValueError("Refinement needs residual norms: set ksp_norm_type, or refine=False.")
-        first = history[0]
-        iterations, previous = ksp.getIterationNumber(), np.inf
-        # The slack keeps rounding from starting a pass that has nothing to gain.
-        ksp.setTolerances(atol=max(atol, 1.5 * rtol * first))
-        try:
-            for _ in range(_MAX_REFINEMENTS):
-                values += self._solve(load - self._operator.apply(values, lift))
-                iterations += ksp.getIterationNumber()
-                if ksp.getIterationNumber() == 0:
-                    break
-                if (residual := ksp.getConvergenceHistory()[0]) > previous / 2:
-                    if residual > _MAX_NOISE * first:
-                        raise Singular
-                    break
-                previous = residual
-        finally:
-            ksp.setTolerances(atol=atol)
-        ksp.setIterationNumber(iterations)
-        return values

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from .._assembly.vectors import contributions, not_finite
 from .._base.parallel import anywhere, one_thread_per_rank
 from .._forms.form import Form
-from . import solutions
+from . import refinement, solutions
 from .inverse import Inverse
 from .operator import Operator, free_unknowns, square_form
 from .options import Options
@@ -81,9 +81,9 @@ class LinearProblem:
             raise not_finite()
         if unknowns.total:
             self._inverse.update()
-            lift = operator.dofs(
-                self._inverse.solve(operator.scale * load, lift, self._refine), lift
-            )
+            scaled = operator.scale * load
+            values = refinement.solve(operator, self._inverse, scaled, lift, self._refine)
+            lift = operator.dofs(values, lift)
             self._options.report_unused()
         solutions.assign(self._functions, lift)
         return self._u

@@ -11,7 +11,8 @@ from .._assembly.vectors import not_finite
 from .._base.parallel import anywhere, one_thread_per_rank
 from .._forms.form import Form
 from . import solutions
-from .inverse import Inverse, reason_name
+from .failures import reason_name
+from .inverse import Inverse
 from .operator import Operator, free_unknowns, square_form
 from .options import Options
 

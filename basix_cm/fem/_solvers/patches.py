@@ -11,19 +11,12 @@ from ..._progress import progress
 from .._assembly.unknowns import Unknowns, index_set
 from .._base.parallel import Route, collective_errors, owners
 from .._spaces.fields import SmoothField
+from .failures import NotDefinite
 
 #: Patches up to this size are stacked for NumPy; larger ones are worth a BLAS call each.
 _SMALL = 64
 #: An inverse with entries below this stays definite when rounded to single precision.
 _SINGLE_PRECISION_UP_TO = 1e5
-
-
-class NotDefinite(RuntimeError):
-    def __init__(self, *_: object) -> None:
-        super().__init__(
-            "The iterative method needs a symmetric positive definite matrix. This one is not, or "
-            'is singular to double precision. Use method="direct".'
-        )
 
 
 class Patches:

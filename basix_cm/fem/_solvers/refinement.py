@@ -1,0 +1,78 @@
+"""Iterative refinement with the matrix-free residual."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._base.parallel import anywhere
+from .failures import Singular
+from .inverse import Inverse
+from .operator import Operator
+
+#: The largest relative error that may remain when rounding stops the refinement.
+_MAX_NOISE = 1e-6
+_MAX_STEPS = 30
+
+Residual = Callable[[np.ndarray], np.ndarray]
+
+
+def solve(
+    operator: Operator, inverse: Inverse, load: np.ndarray, lift: list[np.ndarray], refine: bool
+) -> np.ndarray:
+    """The scaled unknowns y with `operator.apply(y, lift) = load`."""
+
+    def residual(values: np.ndarray) -> np.ndarray:
+        return load - operator.apply(values, lift)
+
+    lifted = anywhere(operator.unknowns.comm, any(array.any() for array in lift))
+    right = residual(np.zeros_like(load)) if lifted else load
+    inverse.ksp.setConvergenceHistory(reset=True)
+    values, norm = inverse.solve(right), operator.unknowns.norm
+    if refine and inverse.ksp.getType() == "preonly":
+        _refine_directly(inverse, residual, values, norm, max(norm(values), norm(right) * lifted))
+    elif refine:
+        _refine_iteratively(inverse, residual, values)
+    return values
+
+
+def _refine_directly(
+    inverse: Inverse, residual: Residual, values: np.ndarray, norm: Callable, size: float
+) -> None:
+    """Correct until the next correction would be rounding, or they stop shrinking."""
+    previous = np.inf
+    for _ in range(_MAX_STEPS):
+        correction = inverse.solve(residual(values))
+        values += correction
+        change = norm(correction)
+        if inverse.contraction * change <= 1e-16 * size:
+            return
+        if change > previous / 2:
+            break
+        previous = change
+    if not change <= _MAX_NOISE * size:
+        raise Singular
+
+
+def _refine_iteratively(inverse: Inverse, residual: Residual, values: np.ndarray) -> None:
+    """Iterate on until the matrix-free residual meets the tolerance too, or stops falling."""
+    ksp = inverse.ksp
+    rtol, atol, _, _ = ksp.getTolerances()
+    if not len(history := ksp.getConvergenceHistory()):
+        raise ValueError("Refinement needs residual norms: set ksp_norm_type, or refine=False.")
+    first, iterations, previous = history[0], ksp.getIterationNumber(), np.inf
+    # The slack keeps rounding from starting a pass that has nothing to gain.
+    ksp.setTolerances(atol=max(atol, 1.5 * rtol * first))
+    try:
+        for _ in range(_MAX_STEPS):
+            values += inverse.solve(residual(values))
+            iterations += ksp.getIterationNumber()
+            if ksp.getIterationNumber() == 0:
+                break
+            if (remaining := ksp.getConvergenceHistory()[0]) > previous / 2:
+                if remaining > _MAX_NOISE * first:
+                    raise Singular
+                break
+            previous = remaining
+    finally:
+        ksp.setTolerances(atol=atol)
+    ksp.setIterationNumber(iterations)
