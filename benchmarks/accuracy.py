@@ -36,7 +36,9 @@ the worst of five pairs of regular simplices, with vertices moved by up to 7% of
 {ours}
 Every space and basis makes the round trip on its own thinnest cells when it is created. It warns
 above 1e-7 and refuses above 1e-2. Thin cells lose about their aspect ratio to the power
-2^(dim-1) m, unless they are aligned with the axes.
+2^(dim-1) m, unless they are aligned with the axes. Derivative m is uncertain by about
+2^m k!/(k-m)! ulps of the function, which explains the large jumps in 1D; a warning comes when
+that passes 1e-7, which at the lowest degree is from m = 7 in 1D and m = 6 in 2D.
 
 ## Basix's basis
 

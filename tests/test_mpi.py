@@ -34,7 +34,7 @@ def test_one_two_and_three_ranks_give_the_same_numbers():
 
 @pytest.mark.parametrize(
     ("ranks", "selection"),
-    [(2, ""), (3, "(test_errors and not sign) or (rank_without and not 3-)"), slow(3, "")],
+    [(2, ""), (3, "test_errors or (rank_without and not 3-)"), slow(3, "")],
     ids=["2", "3, errors and idle ranks", "3"],
 )
 def test_the_dolfinx_tests_pass(ranks, selection):

@@ -1,6 +1,7 @@
 """What memory and double precision allow, checked before any work is done."""
 
 import warnings
+from math import perm
 
 import numpy as np
 
@@ -71,3 +72,20 @@ def check_cells(element: Member, vertices: np.ndarray) -> None:
         raise ValueError(message)
     if errors.max() > _WARN_ABOVE:
         warnings.warn(message, RuntimeWarning, stacklevel=3)
+    elif (noise := _derivative_noise(element)) > _WARN_ABOVE:
+        warnings.warn(
+            f"In double precision, derivatives of order {element.smoothness} of {element} have "
+            f"errors up to {noise:.0e} of the function's size, on a cell of size one. Lower ones "
+            "are better; use a lower smoothness if these matter.",
+            RuntimeWarning,
+            stacklevel=3,
+        )
+
+
+def _derivative_noise(element: Member) -> float:
+    """What m differences of the Bernstein coefficients make of their last bits."""
+    return (
+        float(np.finfo(float).eps)
+        * 2**element.smoothness
+        * perm(element.degree, element.smoothness)
+    )

@@ -56,6 +56,8 @@ def test_oversized_requests_are_refused_before_allocating(call, message):
 
 
 def test_lost_precision_is_warned_of_and_then_refused():
+    with pytest.warns(RuntimeWarning, match="derivatives of order 12"):
+        basix_cm.NodalBasis([[0], [1]], smoothness=12)
     with pytest.warns(RuntimeWarning, match="relative errors up to"):
         basix_cm.NodalBasis([[0], [1]], smoothness=25)
     with pytest.raises(ValueError, match="relative errors up to"):

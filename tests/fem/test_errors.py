@@ -102,10 +102,16 @@ PROBLEMS = [
         "symmetric forms",
         lambda s: cm.EigenProblem(energy(s.V) + s.u.dx(0) * s.v * dx, energy(s.V, 0)).solve(),
     ),
+    (
+        "not supported",
+        lambda s: cm.EigenProblem(energy(s.V), energy(s.V, 0), petsc_options={"eps_target": 5}),
+    ),
     ("only 206 free", lambda s: cm.EigenProblem(energy(s.V), energy(s.V, 0)).solve(1000)),
     (
         "sign of b",
-        lambda s: cm.EigenProblem(energy(s.V), -energy(s.V, 0), [cm.clamped(s.V)]).solve(2),
+        lambda s: cm.EigenProblem(
+            energy(s.V), -energy(s.V, 0), [cm.clamped(s.V)], petsc_options={"eps_max_it": 2}
+        ).solve(2),
     ),
 ]
 CONDITIONS = [

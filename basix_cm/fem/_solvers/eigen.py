@@ -20,6 +20,7 @@ _DENSE_BELOW = 4
 #: Eigenvalues of the matrices may differ this much from the matrix-free ones, whose error is
 #: about its square.
 _MAX_DISCREPANCY = 1e-3
+_NOT_OPTIONAL = ("st_", "eps_nev", "eps_target", "eps_largest", "eps_smallest", "eps_interval")
 
 
 class EigenProblem:
@@ -47,6 +48,11 @@ class EigenProblem:
         petsc_options_prefix: str | None = None,
     ) -> None:
         self._options = Options(petsc_options, petsc_options_prefix)
+        if fixed := [key for key in self._options.given if key.startswith(_NOT_OPTIONAL)]:
+            raise ValueError(
+                f"The options {fixed} are not supported: EigenProblem chooses the transformation "
+                "itself, and solve(count) finds the smallest eigenvalues."
+            )
         form = square_form(a)
         self._spaces, self._unknowns = form.spaces[0], free_unknowns(form, bcs)
         self._blocked = len(self._spaces) > 1 or isinstance(a, list | tuple)
@@ -104,12 +110,12 @@ class EigenProblem:
         eps.setOptionsPrefix(self._options.prefix)
         eps.setOperators(self._b.matrix, pencil.shifted)
         eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        eps.setTolerances(1e-10, max_it=100)
+        eps.setTolerances(1e-10, max_it=300)
         with self._options.visible(), progress("Eigenvalues", unit=" restarts") as bar:
+            eps.setDimensions(count, count + max(count, 30))
             eps.setFromOptions()
             eps.getST().setKSP(pencil.ksp)
             eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-            eps.setDimensions(count)
             eps.setDeflationSpace([unknowns.vector(vector) for vector in known])
             eps.setInitialSpace([unknowns.vector(self._a.random(len(known)))])
             eps.setMonitor(lambda *_: bar.update())

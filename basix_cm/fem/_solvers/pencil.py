@@ -27,7 +27,10 @@ class Pencil:
         a.assemble()
         b.assemble(a.scale)
         if not (a.is_symmetric() and b.is_symmetric()):
-            raise NotImplementedError("EigenProblem needs symmetric forms; a or b is not.")
+            raise NotImplementedError(
+                "EigenProblem needs symmetric forms. Either a or b is not, or very thin cells "
+                "have spoilt its symmetry in double precision."
+            )
         heaviest = max(comm.allgather(np.abs(b.diagonal()).max(initial=0)))
         if not heaviest:
             raise ValueError("The form b is zero on the free DOFs.")
