@@ -85,7 +85,9 @@ def test_petsc_options_reach_the_solver_and_leave_no_trace():
     problem = plate(V, petsc_options={"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-12})
     assert norm(problem.solve() - plate(V).solve()) < 1e-13
     assert problem.solver.getPC().getType() == "jacobi"
-    with pytest.warns(UserWarning, match="ksp_tpye"):
+    krylov = plate(V, petsc_options={"pc_type": "jacobi", "ksp_gmres_restart": 200})
+    assert norm(krylov.solve() - problem.u) < 1e-11
+    with pytest.warns(UserWarning, match=r"\['ksp_tpye'\]"):
         plate(V, petsc_options={"ksp_tpye": "cg", "mat_mumps_icntl_14": 50}).solve()
     assert PETSc.Options().getAll() == before
 

@@ -169,6 +169,6 @@ def test_vector_sympy_and_copy():
     (s, t), u = sympy.symbols("s t"), cm.Function(space(slanted(2, 2), shape=(2,)))
     u.interpolate(sympy.Matrix([s * t**3, 2]), symbols=(s, t))
     x, twin = ufl.SpatialCoordinate(u.function_space.mesh), u.copy()
-    u.interpolate(ufl.as_vector([polynomial(u.function_space.mesh, 5), u[0]]))
+    u.interpolate([polynomial(u.function_space.mesh, 5), u[0]])
     assert norm(twin - ufl.as_vector([x[0] * x[1] ** 3, 2])) < 1e-13
     assert norm(u[1] - twin[0]) < 1e-13

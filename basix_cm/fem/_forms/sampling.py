@@ -20,6 +20,8 @@ class Sampler:
     """Reads data of a given value shape, anew at each call."""
 
     def __init__(self, geometry: Geometry, kind: str, data: Any, shape: tuple[int, ...]) -> None:
+        if isinstance(data, list | tuple) and any(isinstance(d, ufl.core.expr.Expr) for d in data):
+            data = ufl.as_tensor(data)
         self._inputs, self._data, self._shape = Inputs(geometry), data, shape
         self._components = int(np.prod(shape))
         self._program = None

@@ -96,6 +96,8 @@ class Inverse:
             # With OpenBLAS, MUMPS's LU takes half the time of its Cholesky; see docs/solvers.md.
             pc.setType("lu")
             pc.setFactorSolverType("mumps")
+        if self._options.given.get("pc_type", "lu") not in ("lu", "cholesky") and not iterative:
+            self.ksp.setType("gmres")
         with self._options.visible():
             self.ksp.setFromOptions()
 
