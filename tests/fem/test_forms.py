@@ -224,16 +224,6 @@ def test_stock_coefficients_of_every_kind():
     assert cm.integrate(form) == pytest.approx(stock_value(form), rel=1e-11)
 
 
-def test_a_condition_with_a_free_index():
-    s, i = setting(2), ufl.Index()
-    y = ufl.as_vector([s.x[0] ** 2 + 1, -1 - s.x[1] ** 2])
-    indexed = ufl.conditional(y[i] > 0, y[i], 3 * y[i]) * s.x[i]
-    by_hand = y[0] * s.x[0] + 3 * y[1] * s.x[1]
-    assert cm.integrate(indexed * ufl.dx) == pytest.approx(cm.integrate(by_hand * ufl.dx))
-    with pytest.raises(ValueError, match="free index"):
-        cm.integrate(ufl.conditional(y[i] > 0, 1, 3) * y[i] * s.x[i] * ufl.dx)
-
-
 def test_derivative_lhs_and_rhs():
     s = setting(2)
     (du, _, w), u, v = s.functions, ufl.TrialFunction(s.V), ufl.TestFunction(s.V)

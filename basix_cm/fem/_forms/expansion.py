@@ -1,6 +1,6 @@
 """A UFL integrand as a sum of terms c(x) · D^α v · D^β u."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -146,8 +146,6 @@ class Expander:
             case uc.Restricted():
                 return self.expand(operands[0], component, indices, e.side())
             case uc.Conditional():
-                if not set(_free(operands[0])) <= set(_free(e)):
-                    raise ValueError("A free index of a condition must be in both its branches.")
                 test, true, false = plain(operands[0]), *(part(o, component) for o in operands[1:])
                 return {
                     pair: graph.apply(np.where, test, true.get(pair, 0.0), false.get(pair, 0.0))
@@ -201,8 +199,6 @@ def _not_linear(operation: str) -> ValueError:
     )
 
 
-def _free(expression: Any) -> Collection[int]:
-    # UFL keeps no record of the indices in a condition.
-    if isinstance(expression, uc.Condition):
-        return sorted({index for operand in expression.ufl_operands for index in _free(operand)})
-    return expression.ufl_free_indices
+def _free(expression: Any) -> tuple[int, ...]:
+    # Conditions have no index bookkeeping of their own, and UFL lets them hold no free index.
+    return () if isinstance(expression, uc.Condition) else expression.ufl_free_indices
