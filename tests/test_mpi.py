@@ -12,15 +12,14 @@ from known import ROOT, slow
 
 
 def on_ranks(ranks, *arguments, **variables):
-    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", str(ranks), sys.executable]
+    """Run Python on each rank, with `{rank}` in the arguments filled in."""
+    command = [Path(sys.executable).with_name("mpiexec")]
+    for rank in range(ranks):
+        own = [argument.replace("{rank}", str(rank)) for argument in arguments]
+        command += [*[":"] * (rank > 0), "-n", "1", sys.executable, *own]
     environment = os.environ | {"MPIEXEC_TIMEOUT": "800"} | variables
     result = subprocess.run(
-        [*launcher, *arguments],
-        cwd=ROOT,
-        env=environment,
-        capture_output=True,
-        text=True,
-        stdin=subprocess.DEVNULL,
+        command, cwd=ROOT, env=environment, capture_output=True, text=True, stdin=subprocess.DEVNULL
     )
     assert result.returncode == 0, result.stdout[-5000:] + result.stderr[-5000:]
     return result
@@ -37,8 +36,10 @@ def test_one_two_and_three_ranks_give_the_same_numbers():
     [(2, ""), (3, "test_errors or (rank_without and not 3-)"), slow(3, "")],
     ids=["2", "3, errors and idle ranks", "3"],
 )
-def test_the_dolfinx_tests_pass(ranks, selection):
-    options = ["-q", "-x", "-p", "no:cacheprovider", "-k", selection]
+def test_the_dolfinx_tests_pass(ranks, selection, tmp_path):
+    # Ranks that share a temporary folder race to clean it.
+    own_folder = f"--basetemp={tmp_path}/{{rank}}"
+    options = ["-q", "-x", "-p", "no:cacheprovider", own_folder, "-k", selection]
     assert on_ranks(ranks, "-m", "pytest", "tests/fem", *options).stdout.count(" passed") == ranks
 
 

@@ -2,7 +2,6 @@ import dolfinx
 import numpy as np
 import pytest
 import ufl
-from known import slow
 from meshes import (
     box,
     derivatives,
@@ -25,6 +24,8 @@ from ufl import div, dot, grad
 
 from basix_cm import fem as cm
 
+NOISE_IS_EXPECTED = pytest.mark.filterwarnings("ignore:In double precision, the boundary data")
+
 
 @pytest.mark.parametrize("walls", [False, True], ids=["flat", "crumpled"])
 @pytest.mark.parametrize(
@@ -35,7 +36,7 @@ from basix_cm import fem as cm
         (2, 3, 1, 7, 1e-12),
         (2, 3, 2, 9, 1e-11),
         (3, 2, 1, 9, 1e-11),
-        slow(3, 1, 2, 17, 1e-7),
+        pytest.param(3, 1, 2, 17, 1e-7, marks=[pytest.mark.slow, NOISE_IS_EXPECTED]),
     ],
 )
 def test_clamped_data_recovers_a_polynomial(dim, n, smoothness, degree, tolerance, walls):
@@ -213,3 +214,11 @@ def test_a_crease_that_could_be_rounding_is_not_guessed():
         plate(V)
     creased, flat = (unknowns(plate(V, [cm.clamped(V, tolerance=t)])) for t in (1e-6, 1e-2))
     assert flat == creased + 4
+
+
+@pytest.mark.filterwarnings("ignore:In double precision, 3D")
+def test_data_that_rounding_spoils_is_refused():
+    V = space(box(3, 2, move=lambda x: x * [1e-3, 1, 1] @ rotation(3)))
+    bc = cm.dirichletbc(V, normal_derivatives(polynomial(V.mesh, 9), V.mesh, 1))
+    with pytest.raises(ValueError, match="boundary data is uncertain"):
+        plate(V, [bc]).solve()

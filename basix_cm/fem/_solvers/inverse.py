@@ -40,7 +40,8 @@ class Inverse:
         self._unknowns = operator.unknowns
         self.contraction, self._ready = 1.0, False
         self._bars: list[Any] = []
-        ksp.setTolerances(rtol=1e-10, max_it=1000)
+        # "auto" gives up sooner, since it has the direct method to fall back on.
+        ksp.setTolerances(rtol=1e-10, max_it=3000 if method == "iterative" else 1000)
         self._configure(method == "iterative" or self._prefers_iteration())
         if ksp.getType() != "preonly":
             bars = self._bars  # The KSP must not refer to this object, or neither is ever freed.
