@@ -63,6 +63,12 @@ def test_cahn_hilliard(demo):
     assert np.ptp(run.masses) < 1e-14
     assert np.all(np.diff(run.energies) < 0)
     assert run.energies[-1] < 0.6 * run.energies[0]
+    residuals = []
+    run.problem.solver.setMonitor(lambda snes, step, residual: residuals.append(residual))
+    run.before.x.array[:] = run.c.x.array
+    run.problem.solve()
+    first, second, third = np.log(residuals[:3])
+    assert (third - second) / (second - first) > 1.8
 
 
 def test_cavity(demo):

@@ -180,6 +180,23 @@ def test_nonlinear_block_problem(kind):
     assert norm(w - exact[0]) + norm(T - exact[1]) < 1e-11
 
 
+@pytest.mark.parametrize("kind", ["lists", "mixed"])
+def test_cloned_spaces_keep_their_own_conditions(kind):
+    V = space(slanted(2, 3))
+    spaces = V, V.clone()
+    parts = (0, 1) if kind == "mixed" else (None, None)
+    (u, w), (v, z) = (list(map(of, spaces, parts)) for of in (ufl.TrialFunction, ufl.TestFunction))
+    bending = [inner(grad(grad(a)), grad(grad(b))) * dx for a, b in ((u, v), (w, z))]
+    a, L = [[bending[0], None], [-u * z * dx, bending[1]]], [v * dx, None]
+    if kind == "mixed":
+        a, L = a[0][0] + sum(a[1]), L[0]
+    bcs = [cm.simply_supported(spaces[1]), cm.clamped(V)]
+    first, second = cm.LinearProblem(a, L, bcs=bcs).solve()
+    expected = plate(V, [cm.simply_supported(V)], plate(V).solve()).solve()
+    assert norm(first - plate(V).solve()) < 1e-12 * norm(first)
+    assert norm(second - expected) < 1e-12 * norm(expected)
+
+
 def test_saddle_point_with_a_dg_multiplier():
     V = space(slanted(2, 4))
     Q = dolfinx.fem.functionspace(V.mesh, ("DG", 0))
