@@ -121,7 +121,9 @@ class DualBasis:
         for block, points, stencil in self._higher_blocks():
             own = dofs[:, block.dofs].reshape(self._cells, *block.coefficients.shape, dofs.shape[2])
             missing = self._from_dofs[block][:, None] @ own
-            missing -= self._derivatives(block, points.values, result[:, stencil])
+            # What the coefficients found so far already give to these derivatives.
+            known = (points.values @ result[:, stencil]).transpose(0, 2, 1, 3)
+            missing -= self._from_barycentric[block][:, None] @ known
             result[:, block.coefficients] = points.solve(missing)
         return result
 
@@ -140,10 +142,6 @@ class DualBasis:
         for block, rows, taylor in self._vertex_blocks():
             result[:, block.dofs] = self._from_dofs[block].mT @ (taylor.T @ moments[:, rows])
         return result
-
-    def _derivatives(self, block: Block, table: np.ndarray, nearby: np.ndarray) -> np.ndarray:
-        """Derivatives (cell, point, β, column) along the heights, of (cell, γ, δ, column)."""
-        return self._from_barycentric[block][:, None] @ (table @ nearby).transpose(0, 2, 1, 3)
 
     def _vertex_blocks(self) -> Iterator[tuple[Block, np.ndarray, np.ndarray]]:
         for vertex in self._layout.entities[0]:

@@ -11,7 +11,7 @@ from .dual import DualBasis
 from .functionals import apply_functionals
 from .geometry import thickness
 
-#: One cell's basis is a dense square matrix: 12,000 functions take 1.2 GB.
+#: A cell's matrices are dense: 12,000 functions take 1.2 GB.
 MAX_FUNCTIONS = 12_000
 #: No simplex keeps a correct digit above this degree.
 MAX_DEGREE = 100

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.parallel import anywhere, one_thread_per_rank
+from .._base.parallel import one_thread_per_rank
 from .._conditions.constraint import Constraint
 from .._forms.form import Form
 from . import matrices, vectors
@@ -17,9 +17,9 @@ from .unknowns import Unknowns
 @one_thread_per_rank()
 def integrate(form: Any) -> float:
     """The value of a UFL form without test or trial function, summed over all ranks. Collective."""
-    value = vectors.scalar(Form(form, 0))
-    if not np.isfinite(value):
-        raise vectors.not_finite()
+    compiled = Form(form, 0)
+    value = vectors.scalar(compiled)
+    vectors.require_finite(compiled, np.isfinite(value))
     return value
 
 
@@ -31,8 +31,7 @@ def assemble_vector(L: Any) -> PETSc.Vec:
     """
     form, (unknowns,) = _compile(L, 1)
     values = unknowns.restrict(vectors.contributions(form))
-    if anywhere(form.comm, not np.isfinite(values).all()):
-        raise vectors.not_finite()
+    vectors.require_finite(form, np.isfinite(values).all())
     pairs = zip(unknowns.numbers, form.fields[0], strict=True)
     ghosts = np.concatenate([numbers[field.owned :] for numbers, field in pairs])
     vector = PETSc.Vec().createGhost(ghosts, (unknowns.size, unknowns.total), comm=form.comm)

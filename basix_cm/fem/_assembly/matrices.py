@@ -8,14 +8,13 @@ import numpy as np
 from ..._combinatorics.multiindex import position
 from ..._progress import progress
 from ..._simplex.block_matrix import BlockMatrix, sandwich, symmetric_sandwich
-from .._base.parallel import anywhere
 from .._forms.batch import Batch, batches
 from .._forms.form import Form, Integral
 from .._spaces.fields import Field
 from .contraction import Derivatives, contract
 from .target import Target
 from .unknowns import Unknowns
-from .vectors import not_finite
+from .vectors import require_finite
 
 #: About how many numbers the cell matrices of a batch hold, and of the part that is in cache.
 _BATCH_ENTRIES = 1_000_000
@@ -53,8 +52,7 @@ def fill(target: Target, form: Form) -> None:
                     _add(target, batch, slots, by_orders, outputs)
                 bar.update(batch.size)
     target.matrix.assemble()
-    if anywhere(form.comm, not finite):
-        raise not_finite()
+    require_finite(form, finite)
 
 
 def _add(

@@ -7,6 +7,7 @@ import numpy as np
 from ..._combinatorics.multiindex import count, position
 from ..._progress import progress
 from ..._simplex import bernstein
+from .._base.parallel import anywhere
 from .._forms.batch import Batch, batches
 from .._forms.form import Form, Integral
 
@@ -14,11 +15,13 @@ from .._forms.form import Form, Integral
 _BATCH_ENTRIES = 400_000
 
 
-def not_finite() -> ValueError:
-    return ValueError(
-        "The form evaluates to NaN or infinity. Check its functions and constants, and any "
-        "division, root or logarithm in it."
-    )
+def require_finite(form: Form, finite: bool | np.bool_) -> None:
+    """Raise on every rank unless what each has assembled is finite."""
+    if anywhere(form.comm, not finite):
+        raise ValueError(
+            "The form evaluates to NaN or infinity. Check its functions and constants, and any "
+            "division, root or logarithm in it."
+        )
 
 
 def _all_batches(form: Form) -> Iterator[tuple[Integral, Batch]]:
@@ -65,9 +68,12 @@ def _moments(form: Form, integral: Integral, batch: Batch) -> dict[tuple[int, in
     targets = []
     for test, _ in integral.pairs:
         field, order = fields[test.block], sum(test.derivative)
-        shape = (batch.size, count(field.dim, order), count(field.dim + 1, field.degree - order))
-        means = lower.setdefault((test.block, test.side, test.component, order), np.zeros(shape))
-        targets.append((means[:, int(position(np.array(test.derivative)))], field.degree - order))
+        key, degree = (test.block, test.side, test.component, order), field.degree - order
+        if key not in lower:
+            lower[key] = np.zeros(
+                (batch.size, count(field.dim, order), count(field.dim + 1, degree))
+            )
+        targets.append((lower[key][:, int(position(np.array(test.derivative)))], degree))
     for rows, outputs in batch.pieces(integral.program):
         for (means, degree), values in zip(targets, outputs, strict=True):
             if values.shape[1] > 1:
@@ -80,7 +86,9 @@ def _moments(form: Form, integral: Integral, batch: Batch) -> dict[tuple[int, in
         reference = (batch.to_physical(side, order).mT @ means if order else means).reshape(
             batch.size, -1
         )
-        shape = (batch.size, field.polynomials_per_cell, field.components)
-        total = moments.setdefault((block, side), np.zeros(shape))
-        total[:, :, component] += reference @ bernstein.differences(field.dim, field.degree, order)
+        if (block, side) not in moments:
+            shape = (batch.size, field.polynomials_per_cell, field.components)
+            moments[block, side] = np.zeros(shape)
+        differences = bernstein.differences(field.dim, field.degree, order)
+        moments[block, side][:, :, component] += reference @ differences
     return moments

@@ -90,10 +90,16 @@ class Geometry:
     def whole_cells(self, cells: np.ndarray) -> Side:
         return Side(cells, np.broadcast_to(np.arange(self.dim + 1), (len(cells), self.dim + 1)))
 
-    def sub_entities(
-        self, cells: np.ndarray, local: np.ndarray, entity_dim: int, sort: bool
-    ) -> Side:
-        """Local entities of cells; `sort` orders their vertices as every neighbour would."""
+    def side_of(self, members: np.ndarray, entity_dim: int, sort: bool, which: int = 0) -> Side:
+        """The first or second cell of each entity, with the entity's vertices leading.
+
+        `sort` orders those vertices as every neighbour would.
+        """
+        of_cells = self.cell_entities(entity_dim)
+        self.topology.create_connectivity(entity_dim, self.dim)
+        links = self.topology.connectivity(entity_dim, self.dim)
+        cells = links.array[links.offsets[members] + which]
+        local = np.argmax(of_cells[cells] == members[:, None], axis=1)
         orders = [e + complement(self.dim, e) for e in entities(self.dim, entity_dim)]
         order = np.array(orders)[local]
         if sort:
@@ -101,16 +107,6 @@ class Geometry:
             ranking = np.argsort(self.keys[cells[:, None], on_entity], axis=1)
             on_entity[:] = np.take_along_axis(on_entity, ranking, axis=1)
         return Side(cells, order)
-
-    def neighbours(
-        self, members: np.ndarray, entity_dim: int, which: int = 0
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The first or second cell of each entity, and the entity's local number in it."""
-        of_cells = self.cell_entities(entity_dim)
-        self.topology.create_connectivity(entity_dim, self.dim)
-        links = self.topology.connectivity(entity_dim, self.dim)
-        cells = links.array[links.offsets[members] + which]
-        return cells, np.argmax(of_cells[cells] == members[:, None], axis=1)
 
     def boundary_facets(self) -> np.ndarray:
         """The owned facets on the boundary of the domain."""

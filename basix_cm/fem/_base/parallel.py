@@ -7,6 +7,7 @@ from functools import cache
 from mpi4py import MPI
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import la
 from dolfinx.common import IndexMap
 from threadpoolctl import ThreadpoolController
@@ -44,6 +45,11 @@ def lasting(comm: MPI.Comm) -> MPI.Comm:
 
 def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
     return comm.allreduce(bool(condition), MPI.LOR)
+
+
+def largest_magnitude(comm: MPI.Comm, values: npt.ArrayLike) -> float:
+    """The largest absolute value on any rank; 0 if none has values."""
+    return max(comm.allgather(np.abs(values).max(initial=0)))
 
 
 def share(index_map: IndexMap, values: np.ndarray, add_ghosts: bool = False) -> np.ndarray:

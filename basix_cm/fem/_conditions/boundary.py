@@ -5,7 +5,7 @@ import numpy as np
 from ..._simplex import bernstein
 from ..._simplex.geometry import barycentric_gradients
 from ..._simplex.projection import projection
-from .._base.parallel import anywhere
+from .._base.parallel import anywhere, largest_magnitude
 from .._forms.quantities import facet_normals
 from .._forms.rules import Rule
 from .._spaces.fields import SmoothField
@@ -31,15 +31,13 @@ class Boundary:
         self.field, self._bcs, geometry = field, bcs, field.geometry
         facets = np.unique(np.concatenate([bc._facets for bc in bcs]))
         self._rows = [np.searchsorted(facets, bc._facets) for bc in bcs]
-        self.side = geometry.sub_entities(
-            *geometry.neighbours(facets, field.dim - 1), field.dim - 1, sort=True
-        )
+        self.side = geometry.side_of(facets, field.dim - 1, sort=True)
         corners = geometry.corners(self.side)
         self.corners, self.normals = corners[:, :-1], facet_normals(corners)
         self.gradients = barycentric_gradients(self.corners)
         self._highest = field.degree + _EXTRA_DEGREE
         self._points = projection(field.dim - 1, 0, self._highest).points
-        extent = max(geometry.comm.allgather(np.abs(geometry.vertices).max(initial=0)))
+        extent = largest_magnitude(geometry.comm, geometry.vertices)
         self.doubts = _ROUNDING * extent * np.linalg.norm(self.gradients, axis=1).max(axis=1)
         self.tolerances = np.minimum(self.doubts, _MAX_DEFAULT_TOLERANCE)
         self.prescribed = np.zeros((len(facets), field.components), dtype=np.int64)

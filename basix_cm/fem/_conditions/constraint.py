@@ -12,7 +12,7 @@ import numpy as np
 
 from ..._simplex.block_matrix import BlockMatrix
 from .._base.compat import condition_belongs_to
-from .._base.parallel import anywhere, local_size, share
+from .._base.parallel import anywhere, largest_magnitude, local_size, share
 from .._forms.rules import Rule
 from .._spaces.fields import Field, SmoothField
 from .._spaces.space import FunctionSpace
@@ -127,10 +127,10 @@ class SmoothConstraint(Constraint):
 
     def _lift_support(self, support: PointSupport, values: np.ndarray) -> None:
         geometry, at = self.field.geometry, self._supported(support)
-        side = geometry.sub_entities(*geometry.neighbours(support._vertices, 0), 0, sort=False)
+        side = geometry.side_of(support._vertices, 0, sort=False)
         given = support._data(side, Rule(geometry.dim, np.ones((1, 1))))[:, :, 0]
         vertex_values = values[self.field.entity_indices(0, slice(None))[:, :, 0]]
-        largest = max(geometry.comm.allgather(np.abs(vertex_values).max(initial=0)))
+        largest = largest_magnitude(geometry.comm, vertex_values)
         on_facets = ~self._free_of_facets[at]
         if anywhere(geometry.comm, np.any(np.abs(given - values[at])[on_facets] > 1e-6 * largest)):
             raise ValueError("A point support contradicts the value on its facet; drop one.")

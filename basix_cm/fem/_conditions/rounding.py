@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 
 from ..._simplex import bernstein
+from .._base.parallel import largest_magnitude
 from .._spaces.fields import SmoothField
 
 _WARN_ABOVE = 1e-7
@@ -41,4 +42,4 @@ def _largest_value(field: SmoothField, dofs: np.ndarray) -> float:
     for cells in field.cell_batches():
         touched = field.sorted_cells.select(cells[dofs[field.indices(cells)].any(axis=(1, 2))])
         largest = np.abs(table @ field.polynomials(dofs, touched)).max(initial=largest)
-    return max(field.comm.allgather(largest))
+    return largest_magnitude(field.comm, largest)

@@ -71,10 +71,7 @@ def sides(geometry: Geometry, kind: str, marker: Any, data: Any) -> list[Side]:
     if kind == "cell":
         return [geometry.whole_cells(members)]
     inside = kind == "interior_facet"
-    return [
-        geometry.sub_entities(*geometry.neighbours(members, dim, which), dim, sort=inside)
-        for which in range(1 + inside)
-    ]
+    return [geometry.side_of(members, dim, sort=inside, which=which) for which in range(1 + inside)]
 
 
 def _all_members(geometry: Geometry, kind: str) -> np.ndarray:

@@ -74,11 +74,11 @@ class EigenProblem:
         values, vectors = self._refine(self._pencil, *self._search(self._pencil, count))
         self._options.report_unused()
         modes = []
-        for vector in vectors[:count]:
+        for vector in vectors:
             functions = solutions.new_functions(self._spaces)
             solutions.assign(functions, self._a.dofs(vector))
             modes.append(functions if self._blocked else functions[0])
-        return values[:count], modes
+        return values, modes
 
     def _search(self, pencil: Pencil, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The largest μ of B x = μ (A - σ B) x, and their vectors as rows."""

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from .._assembly.vectors import contributions, not_finite
-from .._base.parallel import anywhere, one_thread_per_rank
+from .._assembly.vectors import contributions, require_finite
+from .._base.parallel import one_thread_per_rank
 from .._forms.form import Form
 from . import refinement, solutions
 from .inverse import Inverse
@@ -75,10 +75,8 @@ class LinearProblem:
         has changed. If the solve fails, it raises and leaves `u` as it was.
         """
         operator, unknowns = self._operator, self._operator.unknowns
-        operator.form.prepare()
         lift, load = unknowns.lift(), unknowns.restrict(contributions(self._load))
-        if anywhere(unknowns.comm, not np.isfinite(load).all()):
-            raise not_finite()
+        require_finite(self._load, np.isfinite(load).all())
         if unknowns.total:
             self._inverse.update()
             scaled = operator.scale * load

@@ -7,8 +7,8 @@ import numpy as np
 import ufl
 from petsc4py import PETSc
 
-from .._assembly.vectors import not_finite
-from .._base.parallel import anywhere, one_thread_per_rank
+from .._assembly.vectors import require_finite
+from .._base.parallel import one_thread_per_rank
 from .._forms.form import Form
 from . import solutions
 from .failures import reason_name
@@ -89,8 +89,7 @@ class NonlinearProblem:
         operator, unknowns = self._operator, self._operator.unknowns
         self._lift, free = unknowns.lift(), unknowns.select(guess)
         self._set_state(free / operator.scale)
-        if anywhere(unknowns.comm, not np.isfinite(operator.load(self._form)).all()):
-            raise not_finite()
+        require_finite(self._form, np.isfinite(operator.load(self._form)).all())
         if not unknowns.total:
             return
         self._inverse.update()

@@ -60,7 +60,7 @@ class Operator:
         diagonal = np.abs(self.diagonal())
         scale = np.divide(1, np.sqrt(diagonal), where=diagonal > 0, out=np.zeros_like(diagonal))
         if anywhere(self.form.comm, not diagonal.all()):
-            # Multipliers have no diagonal; random signs sample the norms of their rows.
+            # Multipliers have no diagonal; random vectors sample the norms of their rows.
             squares = np.mean(
                 [self.multiply(scale * self.random(i)) ** 2 for i in range(8)], axis=0
             )

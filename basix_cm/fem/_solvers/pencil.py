@@ -5,6 +5,7 @@ import scipy.linalg
 from petsc4py import PETSc
 
 from ..._progress import announce
+from .._base.parallel import largest_magnitude
 from .inverse import LONG_FACTORISATION
 from .operator import Operator
 
@@ -31,7 +32,7 @@ class Pencil:
                 "EigenProblem needs symmetric forms. Either a or b is not, or very thin cells "
                 "have spoilt its symmetry in double precision."
             )
-        heaviest = max(comm.allgather(np.abs(b.diagonal()).max(initial=0)))
+        heaviest = largest_magnitude(comm, b.diagonal())
         if not heaviest:
             raise ValueError("The form b is zero on the free DOFs.")
         for relative in _SHIFTS:

@@ -180,16 +180,12 @@ class StockField(Field):
         )
         self.smoothness = 0 if element.is_real or element in ufl.H1 else -1
         self._element = element.basix_element
-        self.runs, self._rows = (
-            np.arange(self._element.dim),
-            np.arange(count(self.dim + 1, self.degree)),
-        )
+        self.runs, self._rows = np.arange(self._element.dim), np.arange(self.polynomials_per_cell)
 
     @cached_property
     def _reference(self) -> np.ndarray:
-        if self._element.interpolation_is_identity and self._element.dim == count(
-            self.dim + 1, self.degree
-        ):
+        complete = self._element.dim == self.polynomials_per_cell
+        if complete and self._element.interpolation_is_identity:
             # Tabulating would take Basix far longer, at high degree, than this inverse.
             return np.linalg.inv(bernstein.tabulate(self.degree, barycentric(self._element.points)))
         fit = projection(self.dim, self.degree, self.degree)
