@@ -277,6 +277,16 @@ def test_rigid_modes_of_a_free_body(dim, n):
     assert np.abs(values / 4.730040744862704**4 - 1).min() < 1e-7
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_rigid_modes_do_not_spoil_the_elastic_ones(seed):
+    V = space(box(3, 2, 0.1, seed=seed))
+    values, modes = cm.EigenProblem(energy(V), energy(V, 0)).solve(count=10)
+    stiffness, mass = cm.assemble_matrix(energy(V)), cm.assemble_matrix(energy(V, 0))
+    for value, mode in zip(values[4:], modes[4:], strict=True):
+        inertia = float(value) * (mass @ mode.x.petsc_vec)
+        assert (stiffness @ mode.x.petsc_vec - inertia).norm() < 1e-7 * inertia.norm()
+
+
 def test_negative_eigenvalues_come_first():
     V = space(box(1, 20), degree=7)
     values, _ = cm.EigenProblem(

@@ -71,7 +71,10 @@ class EigenProblem:
         if not (self._a.is_current() and self._b.is_current() and self._pencil):
             self._pencil = None
             self._pencil = Pencil(self._a, self._b)
-        values, vectors = self._refine(self._pencil, *self._search(self._pencil, count))
+        found, vectors = self._search(self._pencil, count)
+        if self._pencil.back_off(found):
+            found, vectors = self._search(self._pencil, count)
+        values, vectors = self._refine(self._pencil, found, vectors)
         self._options.report_unused()
         modes = []
         for vector in vectors:

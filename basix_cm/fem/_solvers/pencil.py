@@ -12,6 +12,8 @@ from .operator import Operator
 #: Shifts to try, relative to the diagonals' ratio. The nearer σ is to the lowest eigenvalue,
 #: the faster the search.
 _SHIFTS = [0.0] + [-(100.0**power) for power in range(-6, 3)]
+#: Beyond this ratio between the μ that are sought, the largest spoil the smallest.
+_MAX_SPREAD = 1e3
 
 
 class Pencil:
@@ -43,6 +45,19 @@ class Pencil:
             "No shift makes a - σ b positive definite. Either a must be positive definite (add "
             "conditions), or b must be; saddle point problems are not supported."
         )
+
+    def back_off(self, found: np.ndarray) -> bool:
+        """Lower σ if rigid modes tower over the other μ, given descending; say if it was."""
+        if not self.shift or found[0] <= _MAX_SPREAD * found[-1]:
+            return False
+        before = self.shift
+        self.shift -= 0.1 / found[-1]
+        if self._factorise():
+            return True
+        # An indefinite B allows only a narrow range of shifts.
+        self.shift = before
+        self._factorise()
+        return False
 
     def _factorise(self) -> bool:
         """Whether the matrix is positive definite, by a margin that rounding does not explain."""
