@@ -1,11 +1,23 @@
 """Everything that depends on the DOLFINx build, its version or its private names."""
 
-from typing import Any, NoReturn
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NoReturn
+
+# This module must load without DOLFINx, to say that it is missing.
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    import numpy as np
+    import numpy.typing as npt
+    from dolfinx.common import IndexMap
+    from dolfinx.la import Vector
 
 _HOW_TO_GET = (
     "Use a conda-forge, Spack or Docker installation of FEniCSx 0.11, or, on Linux x86-64 with "
     'Python 3.12 or later, run `pip install ".[dolfinx]"` in the basix-cm checkout.'
 )
+_MPI_TAG = 2202
 
 
 def require_dolfinx() -> None:
@@ -29,6 +41,20 @@ def require_dolfinx() -> None:
             "complex numbers are not supported. Use the real build of DOLFINx, and write a "
             "complex problem for its real and imaginary parts with shape=(2,)."
         )
+
+
+def index_map(comm: MPI.Comm, size: int, ghosts: np.ndarray, owners: np.ndarray) -> IndexMap:
+    """A map of `size` owned indices, and of ghosts by global index and owning rank. Collective."""
+    from dolfinx.common import IndexMap
+
+    return IndexMap(comm, size, ghosts, owners, _MPI_TAG)
+
+
+def vector(index_map: IndexMap, block_size: int, dtype: npt.DTypeLike) -> Vector:
+    """A ghosted vector of zeros. Collective."""
+    from dolfinx import la
+
+    return la.vector(index_map, block_size, dtype)
 
 
 def mesh_of(domain: Any) -> Any:

@@ -12,6 +12,8 @@ from dolfinx import la
 from dolfinx.common import IndexMap
 from threadpoolctl import ThreadpoolController
 
+from . import compat
+
 
 @contextmanager
 def collective_errors(comm: MPI.Comm) -> Iterator[None]:
@@ -60,7 +62,7 @@ def share(index_map: IndexMap, values: np.ndarray, add_ghosts: bool = False) -> 
     if index_map.comm.size == 1 or 0 in values.shape[1:]:
         return values
     dtype = np.float64 if values.dtype.kind == "f" else np.int64
-    vector = la.vector(index_map, int(np.prod(values.shape[1:])), dtype)
+    vector = compat.vector(index_map, int(np.prod(values.shape[1:])), dtype)
     vector.array[:] = values.ravel()
     if add_ghosts:
         vector.scatter_reverse(la.InsertMode.add)
