@@ -25,7 +25,8 @@ LAYERS = {
     "__init__": set(),
     "_cli": set(),
     **dict.fromkeys(
-        [f"fem.{name}" for name in ("_base", "_spaces", "_forms", "_interpolation", "_function")]
+        [f"fem.{name}" for name in ("_base", "_meshes")]
+        + [f"fem.{name}" for name in ("_spaces", "_forms", "_interpolation", "_function")]
         + [f"fem.{name}" for name in ("_conditions", "_assembly", "_solvers", "__init__")],
         DOLFINX,
     ),
@@ -95,6 +96,7 @@ PUBLIC = {
         "assemble_matrix": "a",
         "assemble_vector": "L",
         "clamped": "V facets *tolerance",
+        "curve": "mesh surfaces degree",
         "dirichletbc": "V values facets *tolerance",
         "functionspace": "mesh element",
         "integrate": "form",

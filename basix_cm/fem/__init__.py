@@ -8,6 +8,7 @@ from ._assembly.assemble import assemble_matrix, assemble_vector, integrate
 from ._conditions.conditions import clamped, dirichletbc, point_support, simply_supported
 from ._forms.domains import point_measure
 from ._function import Function
+from ._meshes.curving import curve
 from ._solvers.eigen import EigenProblem
 from ._solvers.linear import LinearProblem
 from ._solvers.nonlinear import NonlinearProblem
@@ -21,6 +22,7 @@ __all__ = [
     "assemble_matrix",
     "assemble_vector",
     "clamped",
+    "curve",
     "dirichletbc",
     "functionspace",
     "integrate",

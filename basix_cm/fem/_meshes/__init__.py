@@ -1,0 +1,1 @@
+"""Operations on stock meshes: curving, matching periodic sides, and refinement."""

@@ -1,0 +1,169 @@
+"""Curved meshes from straight ones."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import numpy.typing as npt
+from dolfinx.mesh import Mesh
+
+from ..._combinatorics.family import whole_number
+from ..._combinatorics.multiindex import multiindices
+from ..._simplex.jacobian import least_jacobians
+from .._base.parallel import anywhere, collective_errors, share
+from . import arrays
+from .fitting import Surface, edge_samples, fit, set_edges
+from .outline import smooth_edges
+from .patch import Patch, reshape
+from .projection import Projection
+from .records import PERIODS, SURFACES
+from .untangling import untangle
+
+_HIGHEST_DEGREE = 10
+
+
+def curve(
+    mesh: Mesh,
+    surfaces: Projection | Sequence[tuple[Projection, npt.ArrayLike]] | None = None,
+    degree: int = 6,
+) -> Mesh:
+    """A copy of a mesh whose cells follow curved surfaces. Collective.
+
+    Vertices and edges where surfaces meet lie on all of them. Boundary facets that are not
+    listed stay flat if they are. Other edges stay straight, unless a cell would be turned
+    inside out; if bending them does not help either, a `ValueError` names the cell.
+
+    Args:
+        mesh: Triangles or tetrahedra, of any degree. It is not changed.
+        surfaces: A function that takes points near the boundary, of shape (3, number of
+            points), and returns them moved onto it. Or a list of pairs of such a function and
+            the indices of its facets, which may be interior; where the boundary has creases in
+            3D, each smooth part needs its own pair. The functions are called on rank 0 only.
+            In 2D, `None` draws a smooth curve through the boundary's nodes, which keeps
+            straight sides, circular arcs and corners. Any turn above 55° is a corner.
+        degree: The polynomial degree of the cells, up to 10.
+
+    Returns:
+        A stock mesh that shares the topology of `mesh`, so that its tags and facet numbers
+        hold. `refine` keeps it on the surfaces.
+
+    Example:
+        A unit ball, and a plate with a hole of unit radius about the origin::
+
+            def unit(x):
+                return x / np.linalg.norm(x, axis=0)
+
+            ball = cm.curve(ball, unit)
+            plate = cm.curve(plate, [(unit, facet_tags.find(HOLE))])
+    """
+    arrays.check_mesh(mesh)
+    comm, dim = mesh.comm, mesh.topology.dim
+    boundary = arrays.boundary_facets(mesh)
+    with collective_errors(comm):
+        degree = whole_number("degree", degree, 1)
+        if degree > _HIGHEST_DEGREE:
+            raise ValueError(f"degree must be at most {_HIGHEST_DEGREE}, not {degree}.")
+        listed = _checked_surfaces(mesh, surfaces, boundary)
+    if len(set(comm.allgather((degree, len(listed))))) > 1:
+        raise ValueError(
+            "The ranks differ in the degree or the number of surfaces. List every surface on "
+            "every rank, with an empty array where a rank has none of its facets."
+        )
+    for number, (_, own) in enumerate(listed):
+        if not anywhere(comm, len(own) > 0):
+            raise ValueError(f"Surface {number} has no facets on any rank. Check its tag.")
+    outline = None if listed else _outline(mesh, boundary, degree)
+
+    # The new mesh numbers its vertices without gaps, so its keys may differ.
+    result = arrays.with_degree(mesh, degree)
+    outer, *facets = facet_keys(result, [boundary, *(facets for _, facets in listed)])
+    seeds = np.unique(np.concatenate(facets or [outer]))
+    periodic = mesh in PERIODS
+
+    def change(patch: Patch) -> None:
+        own = [(f, patch.find(keys)) for (f, _), keys in zip(listed, facets, strict=True)]
+        outside, movable = patch.find(outer), np.isin(patch.keys, seeds)
+        fixed = np.concatenate([rows for _, rows in own] or [outside])
+        walls = np.setdiff1d(outside, fixed)
+        if outline is None:
+            fit(patch, own, walls, movable)
+        else:
+            set_edges(patch, outside, outline)
+        # Nodes that slid within a periodic side would no longer match.
+        untangle(patch, movable, np.union1d(fixed, walls) if periodic else fixed, walls)
+
+    near = np.isin(arrays.entity_keys(result, dim), seeds).any(axis=1)
+    reshape(result, np.flatnonzero(near), change)
+    if arrays.degree_of(mesh) > 1:
+        _check_valid(result, np.flatnonzero(~near))
+    if periodic:
+        PERIODS[result] = PERIODS[mesh]
+    if surfaces is not None:
+        SURFACES[result] = _with_earlier(mesh, listed)
+    return result
+
+
+def facet_keys(mesh: Mesh, groups: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The keys (facet, vertex) of each group of facets, from all ranks."""
+    keys = arrays.entity_keys(mesh, mesh.topology.dim - 1)
+    return [arrays.gathered(mesh.comm, keys[facets]) for facets in groups]
+
+
+def _checked_surfaces(mesh: Mesh, surfaces: object, boundary: np.ndarray) -> list[Surface]:
+    dim = mesh.topology.dim
+    if dim == 1:
+        raise ValueError("A mesh of intervals has nothing to curve. Use it as it is.")
+    if surfaces is None:
+        if dim == 3:
+            raise ValueError(
+                "In 3D the vertices alone do not determine the surfaces. Pass a function that "
+                "moves points onto the boundary, or a list of (function, facets)."
+            )
+        return []
+    if callable(surfaces):
+        return [(surfaces, boundary)]
+    pairs = list(surfaces) if isinstance(surfaces, Sequence) else []
+    if not pairs or not all(
+        isinstance(p, Sequence) and len(p) == 2 and callable(p[0]) for p in pairs
+    ):
+        raise TypeError(
+            "surfaces must be a function that moves points onto the boundary, a non-empty list "
+            "of (function, facets), or in 2D None."
+        )
+    index_map, listed = mesh.topology.index_map(dim - 1), []
+    for function, given in pairs:
+        facets = np.asarray(given)
+        if facets.ndim != 1 or (facets.size and facets.dtype.kind not in "iu"):
+            raise TypeError(
+                "The facets of a surface must be an array of indices, such as tags.find(value)."
+            )
+        if ((facets < 0) | (facets >= index_map.size_local + index_map.num_ghosts)).any():
+            raise ValueError("A surface lists a facet that this rank's mesh does not have.")
+        listed.append((function, facets.astype(np.int32)))
+    return listed
+
+
+def _with_earlier(mesh: Mesh, listed: list[Surface]) -> list[Surface]:
+    """Add what an earlier `curve` put on surfaces and this one leaves as it is."""
+    taken = np.zeros(len(arrays.links(mesh, mesh.topology.dim - 1, 0)), dtype=np.int64)
+    taken[np.concatenate([facets for _, facets in listed])] = 1
+    taken = share(mesh.topology.index_map(mesh.topology.dim - 1), taken, add_ghosts=True)
+    return [(f, facets[taken[facets] == 0]) for f, facets in SURFACES.get(mesh, [])] + listed
+
+
+def _outline(mesh: Mesh, boundary: np.ndarray, degree: int) -> np.ndarray:
+    """The smooth boundary at the `edge_samples`, with edges and their ends sorted by their keys."""
+    keys, nodes = (arrays.gathered(mesh.comm, a) for a in arrays.facet_nodes(mesh, boundary))
+    order = np.lexsort(keys.T[::-1])
+    return smooth_edges(nodes[order], keys[order], edge_samples(degree)[:, 1])
+
+
+def _check_valid(mesh: Mesh, cells: np.ndarray) -> None:
+    dim, degree = mesh.topology.dim, arrays.degree_of(mesh)
+    corners, bulges = arrays.cell_shapes(mesh, cells, np.tile(np.arange(dim + 1), (len(cells), 1)))
+    straight = multiindices(dim + 1, degree) / degree @ (corners - corners[:, :1])
+    with collective_errors(mesh.comm):
+        if (tangled := least_jacobians(straight + bulges, degree) <= 0).any():
+            raise ValueError(
+                f"The cell at {arrays.place(corners[tangled][0].mean(axis=0))}, away from the "
+                "surfaces, is inside out. Start from a first-order mesh, and list all surfaces."
+            )

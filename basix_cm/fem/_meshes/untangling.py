@@ -1,0 +1,163 @@
+"""Bending the inner entities of a patch until every cell has a positive Jacobian.
+
+The bubbles c of some entities minimise Σ max(0, target - det J)² + ε |c|² over points of their
+cells, with det J relative to the straight cell's. Freedom is given sparingly, since curved inner
+facets cost time: first inside the tangled cells, then on their facets and edges, then around them.
+Whether a cell is valid is decided by `least_jacobians`, never by the points.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.optimize
+
+from ..._simplex.bernstein import reference_derivatives, tabulate
+from .arrays import place
+from .blending import extension, graded_bubbles, lattice
+from .fitting import flat_facets, freedom
+from .patch import Patch
+
+#: Cells below the first Jacobian are worked on, and below the second refused.
+POOR, _SINGULAR = 1e-2, 1e-8
+_TARGET = 0.2
+
+
+def untangle(patch: Patch, movable: np.ndarray, fixed: np.ndarray, walls: np.ndarray) -> None:
+    """Make all cells valid, or raise.
+
+    Args:
+        patch: The cells.
+        movable: Whether all cells around each vertex are in the patch. Only entities with such
+            a vertex can bend.
+        fixed: Facets that keep their shape.
+        walls: Facets that, if they are flat, may as a last resort bend within their plane.
+    """
+    least = patch.least_jacobians()
+    if least.min() >= POOR:
+        return
+    flat = flat_facets(patch, walls)
+    rigid = np.union1d(fixed, np.setdiff1d(walls, flat))
+    for lowest, rings, degree, sliding in _stages(patch, len(flat) > 0):
+        cells = np.flatnonzero(least < POOR)
+        for _ in range(rings):
+            near = patch.closure(patch.dim, cells, 1)
+            cells = np.flatnonzero(near[patch.parts(patch.dim, 1)].any(axis=1))
+        held = rigid if sliding else np.union1d(rigid, flat)
+        free = {}
+        for dim in range(lowest, min(patch.dim, degree - 1) + 1):
+            chosen = patch.closure(patch.dim, cells, dim)
+            if dim < patch.dim:
+                chosen &= movable[patch.entities[dim]].any(axis=1)
+                chosen &= ~patch.closure(patch.dim - 1, held, dim)
+            if chosen.any():
+                free[dim] = np.flatnonzero(chosen)
+        if not free:
+            continue
+        before = {dim: bubbles.copy() for dim, bubbles in patch.bubbles.items()}
+        touched = _relax(patch, free, degree, flat, least)
+        trial = least.copy()
+        trial[touched] = patch.least_jacobians(touched)
+        if _badness(trial) < _badness(least):
+            least = trial
+        else:
+            patch.bubbles = before
+        if least.min() >= POOR:
+            return
+    if least.min() < _SINGULAR:
+        raise ValueError(_complaint(patch, int(np.argmin(least)), fixed))
+
+
+def _badness(least: np.ndarray) -> tuple[int, int]:
+    return int((least < _SINGULAR).sum()), int((least < POOR).sum())
+
+
+def _stages(patch: Patch, walls: bool) -> Iterator[tuple[int, int, int, bool]]:
+    """The lowest dimension that bends, the rings of neighbours, the degree, and whether walls."""
+    low, high = min(patch.degree, 4), min(patch.degree, 6)
+    yield 2, 0, low, False
+    yield 1, 0, min(patch.degree, 3), False
+    for sliding in [False, True][: 1 + walls]:
+        yield 1, 1, low, sliding
+        yield 1, 2, high, sliding
+
+
+def _relax(
+    patch: Patch, free: dict[int, np.ndarray], degree: int, walls: np.ndarray, least: np.ndarray
+) -> np.ndarray:
+    """Optimise the bubbles, up to a degree, of the free entities. Returns the cells around them."""
+    top, full = patch.dim, patch.degree
+    around = [np.isin(patch.parts(top, dim), rows).any(axis=1) for dim, rows in free.items()]
+    cells = np.flatnonzero(np.any(around, axis=0))
+    points = lattice(top, full + (4 if top == 3 else 10))
+    slopes = reference_derivatives(tabulate(full - 1, points), top, full, 1)
+    corners = patch.corners(top, cells)
+    inverse = np.linalg.inv(corners[:, 1:] - corners[:, :1])
+    # Jacobians are (cell, component, direction, point), in the straight cell's own coordinates.
+    start = np.einsum("dpb,cbx->cxdp", slopes, patch.bulges(top, cells) @ inverse, optimize=True)
+    start += np.eye(top)[:, :, None]
+    # Cells that are good enough ask for no more than they have.
+    target = np.where(least[cells] < POOR, _TARGET, np.minimum(least[cells], _TARGET))[:, None]
+
+    # One row of unknowns for each bubble of each free entity; the last stands for fixed ones.
+    bases, spans, tables, slots, scales, total = {}, {}, [], [], [], 0
+    for dim, rows in free.items():
+        basis, degrees = graded_bubbles(dim, full)
+        kept = degrees <= degree
+        bases[dim] = basis[:, kept] / degrees[kept] ** 2
+        numbers = np.full((len(patch.entities[dim]), kept.sum()), -1)
+        spans[dim] = total + np.arange(numbers[rows].size).reshape(len(rows), -1)
+        numbers[rows], total = spans[dim], total + spans[dim].size
+        slots.append(numbers[patch.parts(top, dim, cells)].reshape(len(cells), -1))
+        tables += [extension(top, full, e) @ bases[dim] for e in patch.local(top, dim)]
+        allowed = freedom(patch, dim, walls)[rows] if dim < top else np.eye(top)
+        scales.append(np.repeat(allowed * patch.sizes(dim)[rows, None, None], kept.sum(), axis=0))
+    table = (slopes @ np.hstack(tables)).reshape(top * len(points), -1)
+    slot, scale = np.hstack(slots), np.concatenate(scales)
+
+    def moves(unknowns: np.ndarray) -> np.ndarray:
+        return np.vstack([(scale @ unknowns.reshape(-1, top, 1))[:, :, 0], np.zeros(top)])
+
+    def objective(unknowns: np.ndarray) -> tuple[float, np.ndarray]:
+        local = (moves(unknowns)[slot] @ inverse).transpose(0, 2, 1).reshape(len(cells) * top, -1)
+        jacobians = start + (local @ table.T).reshape(start.shape)
+        cofactors = _cofactors(jacobians)
+        lack = np.maximum(target - (jacobians[:, 0] * cofactors[:, 0]).sum(axis=1), 0)
+        pull = (cofactors * lack[:, None, None]).reshape(len(local), -1) @ table
+        forces = np.zeros((total + 1, top))
+        np.add.at(forces, slot, (inverse @ pull.reshape(len(cells), top, -1)).transpose(0, 2, 1))
+        gradient = 1e-2 * unknowns - (scale @ forces[:-1, :, None]).ravel()
+        return ((lack**2).sum() + 1e-2 * unknowns @ unknowns) / 2, gradient
+
+    options = {"maxiter": 300, "ftol": 1e-6}
+    found = scipy.optimize.minimize(
+        objective, np.zeros(total * top), jac=True, method="L-BFGS-B", options=options
+    )
+    for dim, rows in free.items():
+        patch.bubbles[dim][rows] += bases[dim] @ moves(found.x)[spans[dim]]
+    return cells
+
+
+def _cofactors(matrices: np.ndarray) -> np.ndarray:
+    """Of matrices (cell, row, column, point)."""
+    if matrices.shape[1] == 2:
+        return matrices[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])[:, :, None]
+    result = np.empty_like(matrices)
+    for i, j in np.ndindex(3, 3):
+        result[:, i, j] = matrices[:, i - 2, j - 2] * matrices[:, i - 1, j - 1]
+        result[:, i, j] -= matrices[:, i - 2, j - 1] * matrices[:, i - 1, j - 2]
+    return result
+
+
+def _complaint(patch: Patch, cell: int, fixed: np.ndarray) -> str:
+    where = place(patch.corners(patch.dim)[cell].mean(axis=0))
+    facets = patch.parts(patch.dim, patch.dim - 1)[cell]
+    if np.isin(facets, fixed).sum() > 1:
+        return (
+            f"The cell at {where} has several facets on the surfaces, and curving flattens or "
+            "folds it where they meet. Mesh again so that no cell has two facets on one smooth "
+            "surface, for example by splitting this cell at its centre."
+        )
+    return (
+        f"Curving turns the cell at {where} inside out, and bending its inner edges does not "
+        "help. Use smaller cells there, with more of them along the surface."
+    )
