@@ -24,9 +24,7 @@ def test_the_bound_is_just_below_the_sampled_minimum(dim, degree):
     random, (element, to_control) = np.random.default_rng(degree), lagrange(dim, degree)
     shakes = random.normal(size=(60, element.dim, dim)) * np.geomspace(1e-6, 0.3, 60)[:, None, None]
     nodes = (element.points + shakes) @ random.normal(size=(60, dim, dim)) + 5
-    points = basix.create_lattice(
-        CELLS[dim], 72 // dim, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.isaac
-    )
+    points = basix.create_lattice(CELLS[dim], 72 // dim, basix.LatticeType.equispaced, True)
     slopes = element.tabulate(1, points)[1:, :, :, 0]
     sampled = np.linalg.det(np.stack([slope @ nodes for slope in slopes], axis=2))
     sampled = (sampled / np.linalg.det(nodes[:, 1 : dim + 1] - nodes[:, :1])[:, None]).min(axis=1)

@@ -37,9 +37,9 @@ def degree_of(mesh: Mesh) -> int:
     return mesh.geometry.cmaps[0].degree
 
 
-def place(point: np.ndarray) -> str:
+def place(point: np.ndarray, digits: int = 6) -> str:
     """A point, for a message."""
-    return "(" + ", ".join(f"{coordinate + 0.0:.6g}" for coordinate in point) + ")"
+    return "(" + ", ".join(f"{coordinate + 0.0:.{digits}g}" for coordinate in point) + ")"
 
 
 def gathered(comm: MPI.Comm, rows: np.ndarray) -> np.ndarray:

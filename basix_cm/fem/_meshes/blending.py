@@ -31,7 +31,7 @@ def barycentric(reference: npt.ArrayLike) -> np.ndarray:
 def lattice(dim: int, degree: int) -> np.ndarray:
     """Barycentric coordinates (point, vertex) of Gauss-Lobatto points, good for interpolation."""
     points = basix.create_lattice(
-        _CELLS[dim], degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.isaac
+        _CELLS[dim], degree, basix.LatticeType.gll, True, basix.LatticeSimplexMethod.warp
     )
     return barycentric(points)
 
