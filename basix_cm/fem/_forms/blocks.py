@@ -1,6 +1,6 @@
 """The blocks of a form: nested lists, or the parts of a `ufl.MixedFunctionSpace`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import ufl
@@ -8,7 +8,7 @@ from ufl.algorithms import extract_arguments
 
 from .._base.compat import mesh_of
 
-#: A UFL form with its place in nested lists; () for a form that stands alone.
+#: A UFL form, or None, with its place in nested lists; () for a form that stands alone.
 Placed = tuple[tuple[int, ...], Any]
 
 _NEEDS = (
@@ -21,8 +21,9 @@ _NEEDS = (
 def flatten(form: Any, rank: int, place: tuple = ()) -> Iterator[Placed]:
     if isinstance(form, list | tuple) and len(place) < rank:
         for number, entry in enumerate(form):
-            if entry is not None:
-                yield from flatten(entry, rank, (*place, number))
+            yield from flatten(entry, rank, (*place, number))
+    elif form is None and place:
+        yield place, None
     elif isinstance(form, ufl.Form | ufl.ZeroBaseForm) and len(place) in (0, rank):
         yield place, form
     else:
@@ -46,11 +47,32 @@ def wrong_rank(rank: int) -> ValueError:
     )
 
 
+def _arguments(form: ufl.BaseForm | None) -> Sequence[ufl.Argument]:
+    if form is None:
+        return ()
+    return extract_arguments(form) if isinstance(form, ufl.Form) else form.arguments()
+
+
+def _is_one_block(blocks: list[Placed], rank: int) -> bool:
+    """Whether a form stands alone, and has one part of the test and of the trial function."""
+    if [place for place, _ in blocks] != [()]:
+        return False
+    return (
+        len({(argument.number(), argument.part()) for argument in _arguments(blocks[0][1])}) == rank
+    )
+
+
 def block_spaces(blocks: list[Placed], rank: int, known: list[list[Any]] | None) -> list[list[Any]]:
-    """For the test and then the trial function, the space of each block."""
+    """For the test and then the trial function, the space of each block.
+
+    An argument knows its part but not its mixed space. So unless several spaces are `known`,
+    a form of one block is that block alone, as in DOLFINx, and gets the first place in `blocks`.
+    """
+    if all(len(row) == 1 for row in known or ()) and _is_one_block(blocks, rank):
+        blocks[0] = (0,) * rank, blocks[0][1]
     found = [dict(enumerate(row)) for row in known or [[]] * rank]
     for place, form in blocks:
-        for argument in extract_arguments(form) if isinstance(form, ufl.Form) else form.arguments():
+        for argument in _arguments(form):
             if argument.number() >= rank:
                 raise wrong_rank(rank)
             row, space = found[argument.number()], argument.ufl_function_space()
@@ -62,8 +84,14 @@ def block_spaces(blocks: list[Placed], rank: int, known: list[list[Any]] | None)
                 )
     if any(not row for row in found):
         raise wrong_rank(rank)
-    if any(max(row) >= len(row) for row in found):
-        raise ValueError("A row or column of blocks is empty; each needs at least one form.")
+    for number, row in enumerate(found):
+        listed = [] if known else [place[number] for place, _ in blocks if len(place) > number]
+        if empty := set(range(max([*row, *listed]) + 1)) - row.keys():
+            raise ValueError(
+                f"Block {('row', 'column')[number]} {min(empty)} is empty, so its space is "
+                "unknown. Give it a term that is multiplied by dolfinx.fem.Constant(mesh, 0.0), "
+                "or in a list, a ufl.ZeroBaseForm of its arguments."
+            )
     return [[row[block] for block in range(len(row))] for row in found]
 
 

@@ -151,6 +151,12 @@ class Expander:
                     pair: graph.apply(np.where, test, true.get(pair, 0.0), false.get(pair, 0.0))
                     for pair in true | false
                 }
+            case uc.EQ() | uc.NE() if any(o.ufl_shape or o.ufl_free_indices for o in operands):
+                # UFL checks this in a conditional's outermost condition only.
+                raise ValueError(
+                    "ufl.eq and ufl.ne compare scalars without free indices. Compare each "
+                    "component, such as k[0], and join the results with ufl.And or ufl.Or."
+                )
             case uc.Grad() | uc.Terminal():
                 while isinstance(e, uc.Grad | uc.Restricted):
                     side = e.side() if isinstance(e, uc.Restricted) else side
@@ -200,5 +206,5 @@ def _not_linear(operation: str) -> ValueError:
 
 
 def _free(expression: Any) -> tuple[int, ...]:
-    # Conditions have no index bookkeeping of their own, and UFL lets them hold no free index.
+    # Conditions have no index bookkeeping of their own, and `_expand` refuses any free index.
     return () if isinstance(expression, uc.Condition) else expression.ufl_free_indices
