@@ -9,6 +9,7 @@ from collections import deque
 import numpy as np
 from petsc4py import PETSc
 
+from .._base.parallel import PythonContext
 from .target import Target
 
 #: Below this many entries in a block, on average, the calls cost more than they save.
@@ -36,10 +37,11 @@ class _Part:
         return self._result
 
 
-class _RowBlocks:
+class _RowBlocks(PythonContext):
     """The context of a Python matrix. It shares the target's values, and so stays current."""
 
     def __init__(self, target: Target) -> None:
+        super().__init__(target.rows.comm)
         known = target.pattern
         heights = np.bincount(known.row_nodes)
         pairs = zip(known.parts, target.values, strict=True)

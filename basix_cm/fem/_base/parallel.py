@@ -10,9 +10,13 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import la
 from dolfinx.common import IndexMap
+from petsc4py import PETSc
 from threadpoolctl import ThreadpoolController
 
 from . import compat
+
+_lasting: list[MPI.Comm] = [MPI.COMM_WORLD, MPI.COMM_SELF]
+_orphans: list[dict[str, object]] = []
 
 
 @contextmanager
@@ -36,13 +40,38 @@ def _portable(kind: type) -> type:
 
 
 def lasting(comm: MPI.Comm) -> MPI.Comm:
-    """COMM_WORLD in place of a mesh's copy of it.
+    """The one communicator that stands for all with these ranks in this order. Collective.
 
-    Under MPI, PETSc frees dropped objects only when asked, one communicator at a time. This
-    way those of earlier meshes are freed too.
+    Each mesh has its own copy of a communicator, and under MPI PETSc frees dropped objects only
+    when asked, one communicator at a time. This way those of earlier meshes are freed too.
     """
-    same = MPI.Comm.Compare(comm, MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT)
-    return MPI.COMM_WORLD if same else comm
+    for known in _lasting:
+        if MPI.Comm.Compare(comm, known) in (MPI.IDENT, MPI.CONGRUENT):
+            return known
+    _lasting.append(comm.Dup())
+    return _lasting[-1]
+
+
+class PythonContext:
+    """A base for the contexts of PETSc's Python matrices and preconditioners.
+
+    Under MPI a context dies during PETSc's garbage collection, which loses for good any object
+    that is dropped while it runs. So what the context holds is kept for `free_dropped`.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._parallel = comm.size > 1
+
+    def __del__(self) -> None:
+        if self._parallel:
+            _orphans.append(vars(self))
+
+
+def free_dropped(comm: MPI.Comm) -> None:
+    """Free the PETSc objects that all ranks have dropped. Collective."""
+    PETSc.garbage_cleanup(comm)
+    _orphans.clear()
+    PETSc.garbage_cleanup(comm)
 
 
 def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 from .._assembly import matrices, vectors
 from .._assembly.target import Target
 from .._assembly.unknowns import Unknowns
-from .._base.parallel import anywhere
+from .._base.parallel import anywhere, free_dropped
 from .._conditions.constraint import constraints
 from .._forms.form import Form
 
@@ -33,6 +33,7 @@ class Operator:
     """
 
     def __init__(self, form: Form, unknowns: Unknowns) -> None:
+        free_dropped(form.comm)
         self.form, self.unknowns = form, unknowns
         self.target = Target(form, unknowns, unknowns)
         self.matrix = self.target.matrix

@@ -6,6 +6,7 @@ from typing import cast
 import numpy as np
 from petsc4py import PETSc
 
+from .._base.parallel import PythonContext
 from .._spaces.fields import SmoothField
 from .coarse import prolongation
 from .operator import Operator
@@ -20,10 +21,11 @@ def obstacle(operator: Operator) -> str | None:
     return None
 
 
-class Schwarz:
+class Schwarz(PythonContext):
     """Call `build` whenever the operator's matrix has been assembled."""
 
     def __init__(self, operator: Operator) -> None:
+        super().__init__(operator.unknowns.comm)
         self._operator, self._unknowns = operator, operator.unknowns
         self._field = cast(SmoothField, operator.form.fields[0][0])
         self._patches = Patches(self._field, self._unknowns)
@@ -71,3 +73,5 @@ class Schwarz:
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         self._coarse_correction(residual, result)
         self._patches.add_to(residual, result)
+
+    applyTranspose = apply
