@@ -43,6 +43,21 @@ def test_the_dolfinx_tests_pass(ranks, selection, tmp_path):
     assert on_ranks(ranks, "-m", "pytest", "tests/fem", *options).stdout.count(" passed") == ranks
 
 
+ONE_RANK_ALONE = """
+import sys
+sys.path.insert(0, "tests")
+from meshes import COMM, MPI, box, cm, energy, space
+if COMM.rank == 0:
+    V = space(box(1, 40, 0.2, comm=MPI.COMM_SELF), degree=7)
+    print(cm.EigenProblem(energy(V), energy(V, 0), [cm.clamped(V)]).solve(1)[0][0])
+"""
+
+
+def test_the_job_ends_if_one_rank_alone_finds_eigenvalues():
+    printed = on_ranks(2, "-c", ONE_RANK_ALONE, MPIEXEC_TIMEOUT="60").stdout
+    assert float(printed) == pytest.approx(4.730040744862704**4, rel=1e-9)
+
+
 SHOW_PROGRESS = """
 import sys
 sys.path.insert(0, "tests")

@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import basix.ufl
 import dolfinx
 import numpy as np
@@ -6,6 +9,7 @@ import ufl
 from dolfinx.fem import Constant
 from known import slow
 from meshes import (
+    COMM,
     box,
     energy,
     norm,
@@ -245,6 +249,37 @@ def test_newton_does_not_stop_at_a_small_residual():
     assert norm(cm.NonlinearProblem(F, u, [cm.clamped(V)]).solve() - exact) < 1e-9 * norm(exact)
 
 
+def reaction(source, start, **options):
+    V = space(slanted(2, 3))
+    u, v = cm.Function(V), ufl.TestFunction(V)
+    u.interpolate(start)
+    return cm.NonlinearProblem((dot(grad(u), grad(v)) + source(u) * v) * dx, u, **options)
+
+
+@pytest.mark.parametrize(
+    ("source", "start", "root"),
+    [
+        (lambda u: (u + 0.1) ** 3 - 0.001, 0.3, 0),
+        (lambda u: (u + 0.1) ** 3 - 0.001, 1e-12, 0),
+        (lambda u: (u + 0.1) ** 3 - (0.1 + 1e-12) ** 3, 0.0, 1e-12),
+        (lambda u: -ufl.sin(u + np.pi), 0.0, 0),
+    ],
+)
+@pytest.mark.parametrize("search", ["bt", "basic"])
+def test_newton_finds_a_root_that_rounding_hides(source, start, root, search):
+    options = {"snes_linesearch_type": search, "snes_max_it": 15}
+    problem = reaction(source, start, petsc_options=options)
+    assert norm(problem.solve() - root) < 1e-15
+    assert problem.solver.getConvergedReason() > 0
+
+
+@pytest.mark.parametrize("size", [1, 1e-12])
+def test_newton_does_not_take_a_jump_for_rounding(size):
+    problem = reaction(lambda u: u + size * (0.3 * ufl.sign(u) - 0.1), 0.3 * size)
+    with pytest.raises(RuntimeError, match="did not converge"):
+        problem.solve()
+
+
 def test_a_given_jacobian_is_used():
     V = space(box(2, 3))
     u, v = cm.Function(V), ufl.TestFunction(V)
@@ -285,6 +320,38 @@ def test_rigid_modes_do_not_spoil_the_elastic_ones(seed):
     for value, mode in zip(values[4:], modes[4:], strict=True):
         inertia = float(value) * (mass @ mode.x.petsc_vec)
         assert (stiffness @ mode.x.petsc_vec - inertia).norm() < 1e-7 * inertia.norm()
+
+
+@pytest.mark.parametrize("supported", [True, False])
+def test_eigenvalues_factorise_only_when_the_matrix_changes(supported):
+    V = space(box(1, 20, 0.2), degree=7)
+    stiffness, bcs = Constant(V.mesh, 1.0), [cm.simply_supported(V)] * supported
+    problem = cm.EigenProblem(stiffness * energy(V), energy(V, 0), bcs)
+    PETSc.Log.begin()
+    event, counts = PETSc.Log.Event("MatCholFctrNum"), []
+    for stiffness.value in (1.0, 1.0, 2.0):
+        before = event.getPerfInfo()["count"]
+        value = problem.solve(3)[0][2] / float(stiffness)
+        assert value == pytest.approx((3 * np.pi if supported else 4.730040744862704) ** 4)
+        counts.append(event.getPerfInfo()["count"] - before)
+    assert counts[1] == 0 < counts[2]
+    assert not supported or counts == [1, 0, 1]
+
+
+@pytest.mark.parametrize(("dim", "method"), [(2, "direct"), (2, "iterative"), (3, "iterative")])
+@pytest.mark.parametrize("split", [False, True])
+def test_dropped_problems_are_freed(dim, method, split):
+    comm, tokens = COMM.Split(0, -COMM.rank) if split else COMM, []
+    for _ in range(2):
+        problem = plate(space(box(dim, 2, 0.1, comm=comm)), method=method)
+        problem.solve()
+        # PETSc holds this until it destroys the matrix.
+        token = np.zeros(1)
+        problem.solver.getOperators()[1].setAttr("token", token)
+        tokens.append(weakref.ref(token))
+        del problem, token
+        gc.collect()
+    assert tokens[0]() is None
 
 
 def test_negative_eigenvalues_come_first():

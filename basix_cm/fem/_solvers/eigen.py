@@ -15,12 +15,23 @@ from .operator import Operator, free_unknowns, square_form
 from .options import Options
 from .pencil import Pencil
 
+# SLEPc starts and ends on all ranks together, even if only some of them solve with it.
+try:
+    from slepc4py import SLEPc
+except ImportError:
+    SLEPc = None
+
 #: Below this many unknowns per eigenvalue, a Krylov space would be the whole space.
 _DENSE_BELOW = 4
 #: Eigenvalues of the matrices may differ this much from the matrix-free ones, whose error is
 #: about its square.
 _MAX_DISCREPANCY = 1e-3
-_NOT_OPTIONAL = ("st_", "eps_nev", "eps_target", "eps_largest", "eps_smallest", "eps_interval")
+_NOT_OPTIONAL = (
+    *("st_", "rg_", "eps_nev", "eps_target", "eps_largest", "eps_smallest", "eps_interval"),
+    *("eps_all", "eps_which", "eps_threshold", "eps_harmonic", "eps_two_sided"),
+)
+#: The solvers that can look for the largest μ past those already found, and the dense one.
+_TYPES = ("krylovschur", "arnoldi", "lanczos", "gd", "jd", "lapack")
 
 
 class EigenProblem:
@@ -48,11 +59,12 @@ class EigenProblem:
         petsc_options_prefix: str | None = None,
     ) -> None:
         self._options = Options(petsc_options, petsc_options_prefix)
-        if fixed := [key for key in self._options.given if key.startswith(_NOT_OPTIONAL)]:
-            raise ValueError(
-                f"The options {fixed} are not supported: EigenProblem chooses the transformation "
-                "itself, and solve(count) finds the smallest eigenvalues."
-            )
+        self._options.refuse(
+            _NOT_OPTIONAL,
+            "EigenProblem chooses the transformation itself, and solve(count) finds the smallest "
+            "eigenvalues.",
+        )
+        self._type = self._options.choice("eps_type", _TYPES)
         form = square_form(a)
         self._spaces, self._unknowns = form.spaces[0], free_unknowns(form, bcs)
         self._blocked = len(self._spaces) > 1 or isinstance(a, list | tuple)
@@ -70,7 +82,7 @@ class EigenProblem:
             raise ValueError("An eigenvalue problem needs conditions with zero data.")
         if not (self._a.is_current() and self._b.is_current() and self._pencil):
             self._pencil = None
-            self._pencil = Pencil(self._a, self._b)
+            self._pencil = Pencil(self._a, self._b, self._options)
         found, vectors = self._search(self._pencil, count)
         if self._pencil.back_off(found):
             found, vectors = self._search(self._pencil, count)
@@ -85,7 +97,7 @@ class EigenProblem:
 
     def _search(self, pencil: Pencil, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The largest μ of B x = μ (A - σ B) x, and their vectors as rows."""
-        if self._unknowns.total < _DENSE_BELOW * count + 40:
+        if self._type == "lapack" or self._unknowns.total < _DENSE_BELOW * count + 40:
             found, vectors = pencil.dense_solution()
         else:
             found, vectors = self._krylov(pencil, count, np.empty((0, self._unknowns.size)))
@@ -106,33 +118,42 @@ class EigenProblem:
     def _krylov(
         self, pencil: Pencil, count: int, known: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        from slepc4py import SLEPc
-
+        if SLEPc is None:
+            raise ImportError("EigenProblem needs SLEPc. Install the slepc4py of your PETSc.")
         unknowns = self._unknowns
         eps = SLEPc.EPS().create(unknowns.comm)
+        try:
+            with self._options.visible(), progress("Eigenvalues", unit=" restarts") as bar:
+                self._configure(eps, pencil, count)
+                eps.setDeflationSpace([unknowns.vector(vector) for vector in known])
+                eps.setInitialSpace([unknowns.vector(self._a.random(len(known)))])
+                eps.setMonitor(lambda *_: bar.update())
+                eps.solve()
+            if eps.getConverged() < count:
+                raise RuntimeError(
+                    f'The eigensolver "{self._type}" found {eps.getConverged()} of {count} '
+                    f"eigenvalues: {reason_name(SLEPc.EPS, eps.getConvergedReason())}. Check the "
+                    'sign of b, or raise "eps_max_it"; on a very fine mesh, rounding may be the '
+                    "cause."
+                )
+            vectors = np.empty((count, unknowns.size))
+            found = [eps.getEigenpair(i, unknowns.vector(vectors[i])).real for i in range(count)]
+        finally:
+            eps.destroy()
+        return np.array(found), vectors
+
+    def _configure(self, eps: "SLEPc.EPS", pencil: Pencil, count: int) -> None:
         eps.setOptionsPrefix(self._options.prefix)
         eps.setOperators(self._b.matrix, pencil.shifted)
-        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
         eps.setTolerances(1e-10, max_it=300)
-        with self._options.visible(), progress("Eigenvalues", unit=" restarts") as bar:
-            eps.setDimensions(count, count + max(count, 30))
-            eps.setFromOptions()
-            eps.getST().setKSP(pencil.ksp)
-            eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-            eps.setDeflationSpace([unknowns.vector(vector) for vector in known])
-            eps.setInitialSpace([unknowns.vector(self._a.random(len(known)))])
-            eps.setMonitor(lambda *_: bar.update())
-            eps.solve()
-        if eps.getConverged() < count:
-            raise RuntimeError(
-                f"The eigensolver found {eps.getConverged()} of {count} eigenvalues: "
-                f"{reason_name(SLEPc.EPS, eps.getConvergedReason())}. Check the sign of b, or "
-                'raise "eps_max_it"; on a very fine mesh, rounding may be the cause.'
-            )
-        vectors = np.empty((count, unknowns.size))
-        found = [eps.getEigenpair(i, unknowns.vector(vectors[i])).real for i in range(count)]
-        eps.destroy()
-        return np.array(found), vectors
+        # SLEPc derives the size of the basis from eps_mpd, and refuses one that does not fit it.
+        limited = "eps_mpd" in self._options.in_force()
+        eps.setDimensions(count, None if limited else count + max(count, 30))
+        eps.setFromOptions()
+        eps.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+        eps.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+        if eps.getST().getType() == SLEPc.ST.Type.SHIFT:
+            pencil.lend(eps.getST().getKSP())
 
     def _refine(
         self, pencil: Pencil, found: np.ndarray, vectors: np.ndarray
@@ -147,5 +168,5 @@ class EigenProblem:
         largest = np.abs(values).max()
         all_rigid = largest <= max(_MAX_DISCREPANCY * discrepancy, 1e-12 * abs(pencil.shift))
         if discrepancy > _MAX_DISCREPANCY * largest and not all_rigid:
-            raise Singular
+            raise Singular("Or eps_tol is too loose." * ("eps_tol" in self._options.in_force()))
         return values, combinations.T @ vectors

@@ -11,12 +11,12 @@ def reason_name(solver: Any, code: int) -> str:
 
 
 class Singular(RuntimeError):
-    def __init__(self) -> None:
+    def __init__(self, other_cause: str = "") -> None:
         super().__init__(
             "The matrix is singular, or too ill-conditioned for double precision. Add conditions "
             "or point supports until no motion is free of energy. If there are enough, the mesh "
             "is too fine, graded or stretched for this order: coarsen it, or align thin cells "
-            "with the axes."
+            f"with the axes. {other_cause}".strip()
         )
 
 

@@ -22,6 +22,9 @@ _METHODS = ("auto", "direct", "iterative")
 _ITERATE_FROM = 140
 #: A factorisation that leaves this share of an error in place has no reliable digit.
 _MAX_CONTRACTION = 0.25
+#: The preconditioners that solve by themselves, and the KSP types that only apply one.
+_FACTORISATIONS = ("lu", "cholesky", "qr", "svd")
+_NO_ITERATION = ("preonly", "none")
 
 
 class Inverse:
@@ -36,16 +39,43 @@ class Inverse:
             raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
         if method == "iterative" and (obstacle := schwarz.obstacle(operator)):
             raise ValueError(f'The iterative method {obstacle}. Use method="direct".')
+        options.refuse(("pc_factor_in_place",), "the matrix is needed after it is factorised.")
+        options.refuse(
+            ("ksp_constant_null_space",),
+            "equal DOFs do not make a constant function. Add a point_support or a multiplier.",
+        )
         self._operator, self.ksp, self._options, self._method = operator, ksp, options, method
         self._unknowns = operator.unknowns
-        self.contraction, self._ready = 1.0, False
+        self.contraction = 1.0
+        #: The types of KSP and PC that are set up for the present matrix, if any are.
+        self._ready: tuple[str, str] | None = None
         self._bars: list[Any] = []
         # "auto" gives up sooner, since it has the direct method to fall back on.
         ksp.setTolerances(rtol=1e-10, max_it=3000 if method == "iterative" else 1000)
         self._configure(method == "iterative" or self._prefers_iteration())
-        if ksp.getType() != "preonly":
-            bars = self._bars  # The KSP must not refer to this object, or neither is ever freed.
-            ksp.setMonitor(lambda *_: [bar.update() for bar in bars])
+        bars = self._bars  # The KSP must not refer to this object, or neither is ever freed.
+        self._monitor = lambda *_: [bar.update() for bar in bars]
+        if not self.is_direct:
+            ksp.setMonitor(self._monitor)
+
+    @property
+    def is_direct(self) -> bool:
+        return self.ksp.getType() in _NO_ITERATION
+
+    @property
+    def _types(self) -> tuple[str, str]:
+        return self.ksp.getType(), self.ksp.getPC().getType()
+
+    @property
+    def _name(self) -> str:
+        return 'ksp_type "{}" with pc_type "{}"'.format(*self._types)
+
+    def singular(self) -> Singular:
+        """The error for a solution without reliable digits, which a chosen solver may cause too."""
+        pc = self.ksp.getPC()
+        if self.is_direct and (pc.getType() == "svd" or pc.getFactorSolverType() == "mumps"):
+            return Singular()
+        return Singular(f"Or {self._name} is too inexact for it: try the default direct solver.")
 
     def update(self, rescale: bool = True) -> None:
         """Assemble and factorise, unless the form's data is as it was.
@@ -54,9 +84,16 @@ class Inverse:
         """
         operator = self._operator
         current = operator.is_current()
-        if current and self._ready:
+        if current and self._ready == self._types:
             return
-        self._ready = False
+        self._ready = None
+        if self.is_direct and self._types[1] not in _FACTORISATIONS:
+            # The preconditioner was changed on the KSP itself.
+            self.ksp.setType("gmres")
+            self.ksp.setMonitor(self._monitor)
+        if self.is_direct and rescale:
+            # A SNES that lags its preconditioner leaves this on.
+            self.ksp.getPC().setReusePreconditioner(False)
         if not current:
             operator.assemble(None if rescale else operator.scale)
         try:
@@ -66,7 +103,14 @@ class Inverse:
                 raise
         if rescale:
             self._test()
-        self._ready = True
+        self._ready = self._types
+
+    def refresh(self) -> None:
+        """Update as within Newton's method, even if that lags the factorisation."""
+        if self.is_direct:
+            self.ksp.getPC().setReusePreconditioner(False)
+        self._ready = None
+        self.update(rescale=False)
 
     @contextmanager
     def counting(self) -> Iterator[None]:
@@ -76,7 +120,7 @@ class Inverse:
             yield
 
     def _prefers_iteration(self) -> bool:
-        operator, given = self._operator, self._options.given
+        operator, given = self._operator, self._options.in_force()
         size = operator.form.fields[0][0].polynomials_per_cell
         return (
             self._method == "auto"
@@ -97,15 +141,23 @@ class Inverse:
             # With OpenBLAS, MUMPS's LU takes half the time of its Cholesky; see docs/solvers.md.
             pc.setType("lu")
             pc.setFactorSolverType("mumps")
-        if self._options.given.get("pc_type", "lu") not in ("lu", "cholesky") and not iterative:
-            self.ksp.setType("gmres")
-        with self._options.visible():
+        chosen = self._options.in_force()
+        exact = chosen.get("pc_type", pc.getType()) in _FACTORISATIONS
+        stale = "ksp_reuse_preconditioner" in chosen
+        # Applied once, anything but a fresh factorisation would give a wrong solution.
+        iterate = chosen.get("ksp_type", self.ksp.getType()) in _NO_ITERATION and (
+            stale or not exact
+        )
+        with self._options.visible(forced={"ksp_type": "gmres"} if iterate else None):
             self.ksp.setFromOptions()
+        # Failures raise anyway, with their cause.
+        self.ksp.setErrorIfNotConverged(False)
 
     @property
     def _schwarz(self) -> schwarz.Schwarz | None:
         pc = self.ksp.getPC()
-        return pc.getPythonContext() if pc.getType() == "python" else None
+        context = pc.getPythonContext() if pc.getType() == "python" else None
+        return context if isinstance(context, schwarz.Schwarz) else None
 
     def _set_up(self) -> None:
         if self._schwarz:
@@ -123,7 +175,7 @@ class Inverse:
                 "check that the matrix is not singular."
             )
         if failure:
-            raise Singular
+            raise self.singular()
 
     def _factorise(self, percent: int) -> int:
         """Set up the KSP with this much extra workspace, and return why it failed, if it did."""
@@ -133,9 +185,10 @@ class Inverse:
         pc = self.ksp.getPC()
         if failure := max(self._unknowns.comm.allgather(pc.getFailedReason())):
             # A failed analysis would otherwise be reused for the next matrix.
+            matrices = self.ksp.getOperators()
             self.ksp.reset()
             pc.setFailedReason(PETSc.PC.FailedReason.NOERROR)
-            self._configure(iterative=False)
+            self.ksp.setOperators(*matrices)
         return failure
 
     def fall_back(self) -> bool:
@@ -160,25 +213,33 @@ class Inverse:
         else:
             mode = self.solve(noise)
             correction = self.solve(noise - operator.apply(mode))
-            self.contraction = unknowns.norm(correction) / unknowns.norm(mode)
+            size = unknowns.norm(mode)
+            self.contraction = unknowns.norm(correction) / size if size else np.inf
             regular = self.contraction < _MAX_CONTRACTION
         if not regular:
-            raise Singular
+            raise Singular() if self._schwarz else self.singular()
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The solution with the assembled matrix."""
         solution = np.zeros_like(right)
         with self._options.visible(), self.counting():
             self.ksp.solve(self._unknowns.vector(right), self._unknowns.vector(solution))
-        if (reason := self.ksp.getConvergedReason()) > 0:
+        reason = self.ksp.getConvergedReason()
+        if reason == PETSc.KSP.ConvergedReason.CONVERGED_ITS and not self.is_direct:
+            raise ValueError(
+                f"{self._name} stopped without a test of convergence. Remove ksp_convergence_test "
+                "and ksp_norm_type, or choose another ksp_type."
+            )
+        if reason > 0:
             return solution
         if self.fall_back():
             self._test()
             return self.solve(right)
-        if self.ksp.getType() == "preonly":
-            raise Singular
+        if self.is_direct:
+            raise self.singular()
         raise RuntimeError(
             f"The linear solver did not converge: {reason_name(PETSc.KSP, reason)} after "
-            f"{self.ksp.getIterationNumber()} iterations. The matrix may be singular or "
-            'indefinite; check the conditions, raise "ksp_max_it" or use method="direct".'
+            f"{self.ksp.getIterationNumber()} iterations of {self._name}. The matrix may be "
+            'singular, indefinite or too hard for these; check the conditions, raise "ksp_max_it" '
+            'or use method="direct" without such options.'
         )

@@ -1,7 +1,8 @@
 """Nonlinear problems, by Newton's method on SNES."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any, NoReturn
 
 import numpy as np
 import ufl
@@ -11,10 +12,27 @@ from .._assembly.vectors import require_finite
 from .._base.parallel import one_thread_per_rank
 from .._forms.form import Form
 from . import solutions
+from .convergence import is_root
 from .failures import reason_name
 from .inverse import Inverse
 from .operator import Operator, free_unknowns, square_form
 from .options import Options
+
+_REASONS = PETSc.SNES.ConvergedReason
+#: The relative error that may remain when a SNES stops by a rule of its own.
+_MAX_ERROR = 1e-6
+#: A step this much smaller than the first guess is rounding, however small the root is.
+_NEGLIGIBLE = 1e-14
+_MATRIX_FREE = "differences of the residual lose too many digits. Use the assembled Jacobian."
+
+
+class _UnboundedSNES(PETSc.SNES):
+    def setVariableBounds(self, xl: PETSc.Vec, xu: PETSc.Vec) -> NoReturn:
+        raise NotImplementedError(
+            "Bounds are not supported: the unknowns are scaled values and derivatives, and bounds "
+            "on them do not bound the function. Add a penalty to F, such as "
+            "-c * ufl.max_value(lower - u, 0) * v * dx."
+        )
 
 
 class NonlinearProblem:
@@ -44,6 +62,13 @@ class NonlinearProblem:
     ) -> None:
         self._u, self._functions = u, solutions.listed(u)
         self._options = Options(petsc_options, petsc_options_prefix)
+        self._options.refuse(("snes_mf",), _MATRIX_FREE)
+        self._options.refuse(
+            ("snes_grid_sequence",), "solve on each mesh in turn, and interpolate to the next."
+        )
+        for key, kind in self._options.in_force().items():
+            if key.endswith("snes_type"):
+                _check_type(kind)
         self._form = Form(F, 1)
         spaces = self._form.spaces[0]
         solutions.check_spaces(self._functions, spaces)
@@ -52,12 +77,14 @@ class NonlinearProblem:
             raise ValueError("F does not depend on u. Write it in terms of the Function u.")
         self._operator = Operator(jacobian, free_unknowns(jacobian, bcs))
         self._work = self._operator.matrix.createVecLeft()
-        self._snes = PETSc.SNES().create(jacobian.comm)
+        self._snes = _UnboundedSNES().create(jacobian.comm)
         self._snes.setOptionsPrefix(self._options.prefix)
         # A tiny residual can hide a large smooth error at this order; a tiny step cannot.
         self._snes.setTolerances(rtol=0, stol=1e-9)
         with self._options.visible():
             self._snes.setFromOptions()
+        # Failures raise anyway, and some are roots that SNES does not recognise.
+        self._snes.setErrorIfNotConverged(False)
         self._inverse = Inverse(self._operator, self._snes.getKSP(), method, self._options)
 
     @property
@@ -76,6 +103,9 @@ class NonlinearProblem:
 
         If Newton's method fails, it raises and leaves `u` as it was.
         """
+        _check_type(self._snes.getType())
+        if self._snes.getUseMF():
+            raise ValueError(f"setUseMF is not supported: {_MATRIX_FREE}")
         before = [function.x.array.copy() for function in self._functions]
         try:
             self._solve(before)
@@ -92,42 +122,108 @@ class NonlinearProblem:
         require_finite(self._form, np.isfinite(operator.load(self._form)).all())
         if not unknowns.total:
             return
-        self._inverse.update()
+        with self._full_accuracy():
+            self._inverse.update()
         values = free / operator.scale
-        # These make the SNES refer to this object, so they are set only while it runs.
-        self._snes.setFunction(self._residual, self._work)
-        matrices = self._inverse.ksp.getOperators()
-        self._snes.setJacobian(self._linearise, *matrices)
-        try:
-            with self._options.visible(), self._inverse.counting():
-                self._snes.solve(None, unknowns.vector(values))
-        finally:
-            self._snes.setFunction(_idle, self._work)
-            self._snes.setJacobian(_idle, *matrices)
-        reason = self._snes.getConvergedReason()
-        if reason == PETSc.SNES.ConvergedReason.DIVERGED_LINEAR_SOLVE and self._inverse.fall_back():
+        start = unknowns.norm(values)
+        reason = self._iterate(values)
+        if reason == _REASONS.DIVERGED_LINEAR_SOLVE and self._inverse.fall_back():
             self._solve(guess)
-        elif reason > 0:
+        elif self._has_converged(reason, values, start):
             self._set_state(values)
         else:
-            raise RuntimeError(
-                f"Newton's method did not converge: {reason_name(PETSc.SNES, reason)} after "
-                f"{self._snes.getIterationNumber()} steps. Start nearer to the solution, or take "
-                "a smaller step in time or load."
-            )
+            raise self._failure(reason)
+
+    @contextmanager
+    def _full_accuracy(self) -> Iterator[None]:
+        """Turn off Eisenstat and Walker's tolerances, which crash a KSP outside its SNES."""
+        inexact = self._snes.getUseEW()
+        self._snes.setUseEW(False)
+        try:
+            yield
+        finally:
+            self._snes.setUseEW(inexact)
+
+    def _iterate(self, values: np.ndarray) -> int:
+        """Run the SNES on `values`, and return why it stopped."""
+        snes, ksp = self._snes, self._inverse.ksp
+        matrices, tolerances = ksp.getOperators(), ksp.getTolerances()
+        # These make the SNES refer to this object, so they are set only while it runs.
+        snes.setFunction(self._residual, self._work)
+        snes.setJacobian(self._linearise, *matrices)
+        try:
+            with self._options.visible(), self._inverse.counting():
+                snes.solve(None, self._operator.unknowns.vector(values))
+        finally:
+            snes.setFunction(_idle, self._work)
+            snes.setJacobian(_idle, *matrices)
+            ksp.setOperators(*matrices)
+            ksp.setTolerances(*tolerances)
+        return snes.getConvergedReason()
+
+    def _has_converged(self, reason: int, values: np.ndarray, start: float) -> bool:
+        """SNES's verdict where it rests on a residual or a true Newton step; else our own."""
+        snes, inverse, unknowns = self._snes, self._inverse, self._operator.unknowns
+        if reason in (_REASONS.CONVERGED_FNORM_ABS, _REASONS.CONVERGED_FNORM_RELATIVE):
+            return True
+        if reason == _REASONS.DIVERGED_LINEAR_SOLVE:
+            return False
+        stepped = inverse.is_direct or (inverse.ksp.getIterationNumber() and not snes.getUseEW())
+        if reason == _REASONS.CONVERGED_SNORM_RELATIVE and snes.getType() == "newtonls" and stepped:
+            return True
+        stol = snes.getTolerances()[2]
+        relative = max(stol, _MAX_ERROR) if reason > 0 else stol
+        tolerance = max(relative * unknowns.norm(values), _NEGLIGIBLE * start)
+        converged = False
+        # Where there is no Jacobian to solve with, Newton's own failure is the one to report.
+        with self._full_accuracy(), suppress(RuntimeError, ValueError):
+            self._set_state(values)
+            inverse.refresh()
+            converged = is_root(self._residual_at, inverse, unknowns, values, tolerance)
+        if converged and reason < 0:
+            snes.setConvergedReason(_REASONS.CONVERGED_SNORM_RELATIVE)
+        return converged
+
+    def _failure(self, reason: int) -> RuntimeError:
+        kind, cause = self._snes.getType(), reason_name(PETSc.SNES, reason)
+        advice = "Start nearer to the solution, or take a smaller step in time or load."
+        if reason == _REASONS.DIVERGED_LINEAR_SOLVE:
+            cause += f" ({reason_name(PETSc.KSP, self._inverse.ksp.getConvergedReason())})"
+        if self._snes.getUseEW():
+            advice += " The steps may also be too inexact: remove snes_ksp_ew."
+        if reason > 0:
+            cause = f"SNES reported {cause} away from a root"
+            advice = "Remove the options that stop it or its KSP early."
+        if kind != "newtonls":
+            advice = f'Try the default snes_type "newtonls" in place of "{kind}".'
+        return RuntimeError(
+            f"Newton's method did not converge: {cause} after "
+            f"{self._snes.getIterationNumber()} steps. {advice}"
+        )
 
     def _set_state(self, values: np.ndarray) -> None:
         solutions.assign(self._functions, self._operator.dofs(values, self._lift))
 
+    def _residual_at(self, values: np.ndarray) -> np.ndarray:
+        self._set_state(values)
+        return self._operator.load(self._form)
+
     def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        self._set_state(x.array_r)
-        residual.array[:] = self._operator.load(self._form)
+        residual.array[:] = self._residual_at(x.array_r)
 
     def _linearise(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         # The first Jacobian was built and tested before the SNES started.
         if snes.getIterationNumber():
             self._set_state(x.array_r)
             self._inverse.update(rescale=False)
+
+
+def _check_type(kind: str) -> None:
+    if kind in ("aspin", "nasm", "fas", "ngs"):
+        raise ValueError(
+            f'snes_type "{kind}" is not supported: it needs subdomains, levels or a pointwise '
+            'solver. Use the default, "newtonls".'
+        )
 
 
 def _idle(*arguments: Any) -> None:

@@ -1,5 +1,6 @@
 """PETSc options that belong to one problem and leave no trace in the global database."""
 
+import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -19,17 +20,45 @@ class Options:
         self.prefix = f"basix_cm_{next(_numbers)}_" if prefix is None else prefix
         self._unused = set(self.given)
 
+    def in_force(self) -> dict[str, Any]:
+        """Those given, over those that the global database has under the prefix."""
+        return PETSc.Options(self.prefix).getAll() | self.given
+
+    def choice(self, key: str, supported: tuple[str, ...]) -> str:
+        """An option's value, which must be a supported one; by default the first."""
+        if (value := self.in_force().get(key, supported[0])) not in supported:
+            raise ValueError(f"{key} {value!r} is not supported here. Use one of {supported}.")
+        self._unused.discard(key)
+        return value
+
+    def refuse(self, starts: tuple[str, ...], reason: str) -> None:
+        """Raise if an option is in force whose name has one of these beginnings."""
+        if found := sorted(key for key in self.in_force() if key.startswith(starts)):
+            raise ValueError(f"The options {found} are not supported: {reason}")
+
     @contextmanager
-    def visible(self, defaults: Mapping[str, Any] | None = None) -> Iterator[None]:
+    def visible(
+        self, defaults: Mapping[str, Any] | None = None, forced: Mapping[str, Any] | None = None
+    ) -> Iterator[None]:
         """Show them to PETSc, which reads some only when it factorises or solves."""
-        database = PETSc.Options(self.prefix)
-        merged = {**(defaults or {}), **self.given}
+        database, overrides = PETSc.Options(self.prefix), {**self.given, **(forced or {})}
+        merged, chosen = {**(defaults or {}), **overrides}, self.in_force()
         before = {key: database.getString(key) for key in merged if database.hasName(key)}
         for key, value in merged.items():
-            if key in self.given or key not in before:
+            if key in overrides or key not in before:
                 database[key] = value
         try:
             yield
+        except (PETSc.Error, SystemError) as raised:
+            # slepc4py's errors arrive as the cause of a SystemError.
+            error = raised if isinstance(raised, PETSc.Error) else raised.__cause__
+            if not isinstance(error, PETSc.Error):
+                raise
+            source = f"the options {chosen}" if chosen else "the solver's settings"
+            raise RuntimeError(
+                f"PETSc failed with {source}: {_cause(error)}. Correct or remove the setting that "
+                "this concerns; the defaults need none."
+            ) from error
         finally:
             self._unused = {key for key in self._unused if not database.used(self.prefix + key)}
             for key in merged:
@@ -41,3 +70,11 @@ class Options:
         if self._unused:
             warnings.warn(f"PETSc did not use the options {sorted(self._unused)}.", stacklevel=4)
         self._unused = set()
+
+
+def _cause(error: PETSc.Error) -> str:
+    """PETSc's own words, without its call stack."""
+    first, *lines = (
+        re.sub(r"^\[ *\d+\]", "", line).strip(" .") for line in str(error).splitlines()
+    )
+    return ". ".join(line for line in lines if line and not re.match(r"\w+\(\) at ", line)) or first

@@ -8,6 +8,7 @@ from ..._progress import announce
 from .._base.parallel import largest_magnitude
 from .inverse import LONG_FACTORISATION
 from .operator import Operator
+from .options import Options
 
 #: Shifts to try, relative to the diagonals' ratio. The nearer σ is to the lowest eigenvalue,
 #: the faster the search.
@@ -22,10 +23,10 @@ class Pencil:
     Attributes:
         shift: σ, below all eigenvalues that are sought.
         shifted: A - σ B.
-        ksp: Its Cholesky factorisation.
     """
 
-    def __init__(self, a: Operator, b: Operator) -> None:
+    def __init__(self, a: Operator, b: Operator, options: Options) -> None:
+        self._options, self._can_back_off = options, True
         self._a, self._b, comm = a, b, a.unknowns.comm
         a.assemble()
         b.assemble(a.scale)
@@ -48,16 +49,28 @@ class Pencil:
 
     def back_off(self, found: np.ndarray) -> bool:
         """Lower σ if rigid modes tower over the other μ, given descending; say if it was."""
-        if not self.shift or found[0] <= _MAX_SPREAD * found[-1]:
+        if not (self.shift and self._can_back_off) or found[0] <= _MAX_SPREAD * found[-1]:
             return False
         before = self.shift
         self.shift -= 0.1 / found[-1]
         if self._factorise():
             return True
         # An indefinite B allows only a narrow range of shifts.
-        self.shift = before
+        self.shift, self._can_back_off = before, False
         self._factorise()
         return False
+
+    def apply(self, pc: PETSc.PC, right: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Solve with A - σ B, as a Python preconditioner of PETSc."""
+        self._ksp.solve(right, solution)
+
+    applyTranspose = apply
+
+    def lend(self, ksp: PETSc.KSP) -> None:
+        """Make a KSP solve with the factorisation. SLEPc would reset the one that holds it."""
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(self)
 
     def _factorise(self) -> bool:
         """Whether the matrix is positive definite, by a margin that rounding does not explain."""
@@ -66,22 +79,22 @@ class Pencil:
         if self.shift:
             self.shifted = a.matrix.copy()
             self.shifted.axpy(-self.shift, b.matrix)
-        self.ksp = PETSc.KSP().create(unknowns.comm)
-        self.ksp.setOperators(self.shifted)
-        self.ksp.setType("preonly")
-        pc = self.ksp.getPC()
+        self._ksp: PETSc.KSP = PETSc.KSP().create(unknowns.comm)
+        self._ksp.setOptionsPrefix(self._options.prefix)
+        self._ksp.setOperators(self.shifted)
+        self._ksp.setType("preonly")
+        pc = self._ksp.getPC()
         pc.setType("cholesky")
         pc.setFactorSolverType("mumps")
-        pc.setFactorSetUpSolverType()
+        long = self.shifted.getInfo()["nz_used"] > LONG_FACTORISATION
         # ScaLAPACK on the root would hide its negative pivots from the count.
-        pc.getFactorMatrix().setMumpsIcntl(13, 1)
-        pc.getFactorMatrix().setMumpsIcntl(14, 100)
-        with announce("Factorising", self.shifted.getInfo()["nz_used"] > LONG_FACTORISATION):
-            self.ksp.setUp()
+        settings = self._options.visible({"mat_mumps_icntl_14": 100}, {"mat_mumps_icntl_13": 1})
+        with settings, announce("Factorising", long):
+            self._ksp.setUp()
         if pc.getFailedReason() or pc.getFactorMatrix().getMumpsInfog(12):
             return False
         noise, mode = a.random(), np.empty(unknowns.size)
-        self.ksp.solve(unknowns.vector(noise), unknowns.vector(mode))
+        self._ksp.solve(unknowns.vector(noise), unknowns.vector(mode))
         energy = unknowns.dot(mode, a.apply(mode) - self.shift * b.apply(mode))
         # Rigid modes that tower over the others would spread their rounding errors to them.
         return bool(abs(energy / unknowns.dot(mode, noise) - 1) < (1e-7 if self.shift else 1e-2))

@@ -5,7 +5,6 @@ from collections.abc import Callable
 import numpy as np
 
 from .._base.parallel import anywhere
-from .failures import Singular
 from .inverse import Inverse
 from .operator import Operator
 
@@ -28,7 +27,7 @@ def solve(
     right = residual(np.zeros_like(load)) if lifted else load
     inverse.ksp.setConvergenceHistory(reset=True)
     values, norm = inverse.solve(right), operator.unknowns.norm
-    if refine and inverse.ksp.getType() == "preonly":
+    if refine and inverse.is_direct:
         _refine_directly(inverse, residual, values, norm, max(norm(values), norm(right) * lifted))
     elif refine:
         _refine_iteratively(inverse, residual, values)
@@ -50,7 +49,7 @@ def _refine_directly(
             break
         previous = change
     if not change <= _MAX_NOISE * size:
-        raise Singular
+        raise inverse.singular()
 
 
 def _refine_iteratively(inverse: Inverse, residual: Residual, values: np.ndarray) -> None:
@@ -58,7 +57,10 @@ def _refine_iteratively(inverse: Inverse, residual: Residual, values: np.ndarray
     ksp = inverse.ksp
     rtol, atol, _, _ = ksp.getTolerances()
     if not len(history := ksp.getConvergenceHistory()):
-        raise ValueError("Refinement needs residual norms: set ksp_norm_type, or refine=False.")
+        raise ValueError(
+            f'Refinement needs residual norms, and ksp_type "{ksp.getType()}" kept none. Set '
+            "ksp_norm_type, another ksp_type, or refine=False."
+        )
     first, iterations, previous = history[0], ksp.getIterationNumber(), np.inf
     # The slack keeps rounding from starting a pass that has nothing to gain.
     ksp.setTolerances(atol=max(atol, 1.5 * rtol * first))
@@ -70,7 +72,7 @@ def _refine_iteratively(inverse: Inverse, residual: Residual, values: np.ndarray
                 break
             if (remaining := ksp.getConvergenceHistory()[0]) > previous / 2:
                 if remaining > _MAX_NOISE * first:
-                    raise Singular
+                    raise inverse.singular()
                 break
             previous = remaining
     finally:
