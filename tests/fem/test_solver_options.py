@@ -157,6 +157,15 @@ def test_options_that_raise(kind, words, message):
     assert PETSc.Options().getAll() == before
 
 
+def test_eisenstat_works_alone_and_is_refused_on_all_of_several_ranks():
+    problem = linear("pc_type=eisenstat ksp_type=cg")
+    if COMM.size == 1:
+        assert error(problem) < 1e-8
+    else:
+        with pytest.raises(ValueError, match="several ranks"):
+            problem.solve()
+
+
 def test_global_options_are_refused_like_given_ones():
     with global_option("mine_st_type", "sinvert"), pytest.raises(ValueError, match="st_type"):
         eigen(petsc_options_prefix="mine_")

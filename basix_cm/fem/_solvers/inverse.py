@@ -87,6 +87,9 @@ class Inverse:
         if current and self._ready == self._types:
             return
         self._ready = None
+        if self._types[1] == "eisenstat" and self._unknowns.comm.size > 1:
+            # PETSc refuses it on some ranks only, and the others would wait for them.
+            raise ValueError('pc_type "eisenstat" is not supported on several ranks. Use "sor".')
         if self.is_direct and self._types[1] not in _FACTORISATIONS:
             # The preconditioner was changed on the KSP itself.
             self.ksp.setType("gmres")
