@@ -5,6 +5,7 @@ from mpi4py import MPI
 import basix.ufl
 import dolfinx
 import numpy as np
+import pytest
 import ufl
 from dolfinx.mesh import GhostMode
 from known import kuhn_grid
@@ -13,6 +14,8 @@ import basix_cm
 from basix_cm import fem as cm
 
 COMM = MPI.COMM_WORLD
+#: For tests whose crumpled walls are meant as they are.
+CREASED = pytest.mark.filterwarnings("ignore:Facets with conditions")
 CELLS = {1: "interval", 2: "triangle", 3: "tetrahedron"}
 
 

@@ -3,6 +3,7 @@
 This is the order in which Basix lists the derivatives of one total order.
 """
 
+from functools import cache
 from math import comb, factorial, prod
 
 import numpy as np
@@ -44,6 +45,12 @@ def position(indices: np.ndarray) -> np.ndarray:
         earlier = [count(width + 1, t - 1) for t in range(int(tail.max(initial=0)) + 1)]
         rows += np.array(earlier)[tail]
     return rows
+
+
+@cache
+def rank_of(index: tuple[int, ...]) -> int:
+    """`position` for a single multi-index."""
+    return int(position(np.array(index)))
 
 
 @cached

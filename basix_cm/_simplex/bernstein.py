@@ -3,26 +3,81 @@
 Reference derivative j is taken along the edge from vertex 0 to vertex j + 1.
 """
 
-from math import perm
+from functools import reduce
+from itertools import permutations
+from math import comb, factorial, perm, prod
+from operator import getitem
 
 import numpy as np
 import scipy.sparse
+import scipy.special
 
 from .._combinatorics.cache import cached
 from .._combinatorics.family import Entity
-from .._combinatorics.multiindex import count, multiindices, multinomials, position
+from .._combinatorics.multiindex import count, multiindices, position
 from .powers import symmetric_powers
 
 
 def tabulate(degree: int, barycentric: np.ndarray) -> np.ndarray:
-    """Values (point, polynomial) at barycentric coordinates (point, dim + 1)."""
-    length = barycentric.shape[1]
-    indices = multiindices(length, degree)
-    powers = barycentric.T[:, None, :] ** np.arange(degree + 1)[:, None]
-    values = multinomials(length, degree)[:, None] * powers[0][indices[:, 0]]
-    for j in range(1, length):
-        values *= powers[j][indices[:, j]]
-    return values.T
+    """Values (..., polynomial) at barycentric coordinates (..., dim + 1)."""
+    length = barycentric.shape[-1]
+    coordinates = np.ascontiguousarray(barycentric.reshape(-1, length).T)
+    powers = np.ones((length, degree + 1, coordinates.shape[1]))
+    for exponent in range(1, degree + 1):
+        halves = powers[:, exponent // 2] * powers[:, (exponent - 1) // 2]
+        np.multiply(halves, coordinates, out=powers[:, exponent])
+    # The few products over each half of the coordinates leave one product for each entry.
+    values, factor = (
+        reduce(np.multiply, map(getitem, half, exponents.T), weights[:, None])[rows]
+        for half, (exponents, weights, rows) in zip(
+            np.array_split(powers, 2), _halves(length, degree), strict=True
+        )
+    )
+    values *= factor
+    return values.T.reshape(*barycentric.shape[:-1], len(values))
+
+
+@cached
+def _halves(length: int, degree: int) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], ...]:
+    """For each half: its distinct exponents, their share of the multinomial, and each one's row."""
+    halves = []
+    for number, half in enumerate(np.array_split(multiindices(length, degree), 2, axis=1)):
+        exponents, rows = np.unique(half, axis=0, return_inverse=True)
+        weights = [
+            factorial(sum(row)) // prod(map(factorial, row)) * comb(degree, sum(row) * number)
+            for row in exponents.tolist()
+        ]
+        halves.append((exponents, np.array(weights, dtype=float), rows.ravel()))
+    return tuple(halves)
+
+
+@cached
+def elevation(dim: int, degree: int, higher: int) -> np.ndarray:
+    """The matrix (new, old) that writes coefficients at a higher degree."""
+    new, old = multiindices(dim + 1, higher), multiindices(dim + 1, degree)
+    pascal = np.rint(scipy.special.comb(*np.ogrid[: higher + 1, : degree + 1]))
+    return pascal[new[:, None], old].prod(axis=2) / comb(higher, degree)
+
+
+@cached
+def permutations_table(dim: int, degree: int) -> np.ndarray:
+    """For each order of the vertices, by `permutation_codes`, where each coefficient comes from."""
+    indices = multiindices(dim + 1, degree)
+    table = np.zeros(((dim + 1) ** (dim + 1), len(indices)), dtype=np.intp)
+    for order in map(np.array, permutations(range(dim + 1))):
+        table[permutation_codes(order)] = position(indices[:, np.argsort(order)])
+    return table
+
+
+def permutation_codes(orders: np.ndarray) -> np.ndarray:
+    """A number for each order (..., position) of the vertices."""
+    return orders @ orders.shape[-1] ** np.arange(orders.shape[-1])
+
+
+def reordered(coefficients: np.ndarray, degree: int, orders: np.ndarray) -> np.ndarray:
+    """Coefficients (cell, coefficient, ...) for the vertices in other orders (cell, position)."""
+    sources = permutations_table(orders.shape[1] - 1, degree)[permutation_codes(orders)]
+    return coefficients[np.arange(len(orders))[:, None], sources]
 
 
 @cached
@@ -61,10 +116,25 @@ def differentiate(coefficients: np.ndarray, dim: int, degree: int, order: int) -
     return result.reshape(len(coefficients), count(dim, order), count(dim + 1, degree - order))
 
 
+@cached
+def _raising(dim: int, degree: int, order: int) -> scipy.sparse.csr_array:
+    """`differences` with each derivative's block transposed."""
+    matrix, size = differences(dim, degree, order), count(dim + 1, degree - order)
+    blocks = [matrix[row : row + size].T for row in range(0, matrix.shape[0], size)]
+    return scipy.sparse.vstack(blocks, format="csr")
+
+
+def differentiated(values: np.ndarray, dim: int, degree: int, order: int) -> np.ndarray:
+    """The table (..., derivative, polynomial), from values of degree `degree - order`."""
+    if not order:
+        return values[..., None, :]
+    table = _raising(dim, degree, order) @ values.reshape(-1, values.shape[-1]).T
+    return table.T.reshape(*values.shape[:-1], count(dim, order), count(dim + 1, degree))
+
+
 def reference_derivatives(values: np.ndarray, dim: int, degree: int, order: int) -> np.ndarray:
-    """The table (derivative, point, polynomial), from values of degree `degree - order`."""
-    matrix, size = differences(dim, degree, order), values.shape[1]
-    return np.array([values @ matrix[row : row + size] for row in range(0, matrix.shape[0], size)])
+    """The same for values (point, polynomial), as (derivative, point, polynomial)."""
+    return np.ascontiguousarray(differentiated(values, dim, degree, order).swapaxes(0, 1))
 
 
 def derivatives_on_entity(

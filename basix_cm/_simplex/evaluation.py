@@ -77,15 +77,21 @@ def deepest(candidates: np.ndarray, depths: np.ndarray) -> np.ndarray:
     return best[depths[best] >= -OUTSIDE_TOLERANCE]
 
 
-def locate(vertices: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def locate(
+    vertices: np.ndarray,
+    points: np.ndarray,
+    depth_in: Callable[[np.ndarray, np.ndarray], np.ndarray] | None = None,
+    bulges: np.ndarray | float = 0.0,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The points that lie in one of the simplices, that simplex, and the depth in it.
 
-    Every tolerance is relative to the cell, so the mesh may have any size.
+    Every tolerance is relative to the cell, so the mesh may have any size. For curved cells,
+    `depth_in(cells, points)` replaces `depth`, and `bulges` bounds how far each sticks out.
     """
     from scipy.spatial import KDTree  # Slow to import.
 
     centres = vertices.mean(axis=1)
-    radii = 1.001 * np.linalg.norm(vertices - centres[:, None], axis=2).max(axis=1)
+    radii = 1.001 * np.linalg.norm(vertices - centres[:, None], axis=2).max(axis=1) + bulges
     tree = KDTree(points)
     near = np.flatnonzero(tree.query_ball_point(centres, radii, return_length=True))
     hits = tree.query_ball_point(centres[near], radii[near])
@@ -94,7 +100,8 @@ def locate(vertices: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.nda
     depths = np.empty(len(cells))
     for start in range(0, len(cells), 10**5):
         batch = slice(start, start + 10**5)
-        depths[batch] = depth(vertices[cells[batch]], points[candidates[batch]])
+        holders, asked = cells[batch], points[candidates[batch]]
+        depths[batch] = depth_in(holders, asked) if depth_in else depth(vertices[holders], asked)
     best = deepest(candidates, depths)
     return candidates[best], cells[best], depths[best]
 
@@ -105,6 +112,12 @@ def require_found(points: np.ndarray, found: np.ndarray) -> None:
             f"{len(missing)} of {len(points)} points lie outside the mesh, such as "
             f"{points[missing[0]]}. Give only points in the mesh or on its boundary."
         )
+
+
+def require_inside(depths: np.ndarray, cells: np.ndarray, points: np.ndarray) -> None:
+    if (outside := depths < -OUTSIDE_TOLERANCE).any():
+        first = np.argmax(outside)
+        raise ValueError(f"The point {points[first]} is not in the cell given, {cells[first]}.")
 
 
 def evaluate(
@@ -127,10 +140,6 @@ def evaluate(
         derivative: The number of derivatives along each axis.
         columns: The number of columns.
     """
-    outside = depth(vertices[cells], points) < -OUTSIDE_TOLERANCE
-    if outside.any():
-        first = np.argmax(outside)
-        raise ValueError(f"The point {points[first]} is not in the cell given, {cells[first]}.")
     corners, values = vertices.shape[1], np.zeros((len(points), columns))
     if sum(derivative) > degree:
         return values

@@ -9,10 +9,14 @@ import scipy.special
 from .._combinatorics.cache import cached
 from . import bernstein
 
+#: A fit is exact if it misses samples by less than this share of their size.
+ROUNDING = 32 * np.finfo(float).eps
+
 
 class Projection(NamedTuple):
     #: Where to sample: barycentric coordinates (point, dim + 1).
     points: np.ndarray
+    weights: np.ndarray
     #: The weighted Q and the R of the table; its normal equations are too ill-conditioned.
     moments: np.ndarray
     triangle: np.ndarray
@@ -28,15 +32,65 @@ class Projection(NamedTuple):
 
 
 @cached
-def projection(dim: int, degree: int, resolved: int) -> Projection:
-    """The projection onto P_degree, by a collapsed Gauss-Jacobi rule that serves P_resolved."""
+def collapsed_rule(dim: int, per_axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gauss-Jacobi points (point, dim + 1) on a simplex, and weights that sum to one."""
     points, weights = np.ones((1, 1)), np.ones(1)
     for d in range(dim):
-        roots, factors = scipy.special.roots_jacobi(resolved + 1, d, 0)
+        roots, factors = scipy.special.roots_jacobi(per_axis, d, 0)
         heights = (1 + roots[:, None, None]) / 2
-        apex = np.broadcast_to(heights, (resolved + 1, len(points), 1))
+        apex = np.broadcast_to(heights, (per_axis, len(points), 1))
         points = np.concatenate([(1 - heights) * points, apex], axis=2).reshape(-1, d + 2)
         weights = np.outer(factors, weights).ravel()
+    return points, weights / weights.sum()
+
+
+@cached
+def projection(dim: int, degree: int, resolved: int) -> Projection:
+    """The projection onto P_degree, by a collapsed Gauss-Jacobi rule that serves P_resolved."""
+    points, weights = collapsed_rule(dim, resolved + 1)
     scale = np.sqrt(weights)[:, None]
     q, r = np.linalg.qr(scale * bernstein.tabulate(degree, points))
-    return Projection(points, scale * q, r)
+    return Projection(points, weights, scale * q, r)
+
+
+def misfit(dim: int, degree: int, resolved: int, samples: np.ndarray) -> np.ndarray:
+    """The largest error (...) of that projection of samples (..., point)."""
+    fit = projection(dim, degree, resolved)
+    return np.abs(fit(samples) @ bernstein.tabulate(degree, fit.points).T - samples).max(axis=-1)
+
+
+def chopped(dim: int, degree: int, samples: np.ndarray) -> np.ndarray:
+    """The projection of samples (row, point), each at the lowest degree that fits to rounding.
+
+    Higher ones would hold only noise, which derivatives amplify.
+    """
+    result, sizes = projection(dim, degree, degree)(samples), np.abs(samples).max(axis=1)
+    rest = np.flatnonzero(np.ptp(samples, axis=1))
+    for lower in range(1, degree):
+        if not len(rest):
+            break
+        fits = misfit(dim, lower, degree, samples[rest]) <= ROUNDING * sizes[rest]
+        fitted = projection(dim, lower, degree)(samples[rest[fits]])
+        result[rest[fits]], rest = fitted @ bernstein.elevation(dim, lower, degree).T, rest[~fits]
+    return result
+
+
+def least_squares(
+    degree: int, points: np.ndarray, weights: np.ndarray, samples: np.ndarray
+) -> np.ndarray:
+    """The projection on cells that each have their own points, as curved cells do.
+
+    Args:
+        degree: The degree to project onto.
+        points: Barycentric coordinates (cell, point, vertex).
+        weights: (cell, point).
+        samples: (cell, point, column).
+
+    Returns:
+        Bernstein coefficients (cell, coefficient, column).
+    """
+    table, level = bernstein.tabulate(degree, points), samples[:, :1]
+    size = table.shape[2]
+    both = np.concatenate([table, samples - level], axis=2) * np.sqrt(weights)[:, :, None]
+    triangle = np.linalg.qr(both, mode="r")[:, :size]
+    return np.linalg.solve(triangle[:, :, :size], triangle[:, :, size:]) + level

@@ -107,6 +107,9 @@ class SimplicialSpace:
         orders = evaluation.checked_derivative(derivative, self._element.dim)
         holders = self._locate(points) if cells is None else cells
         holders = evaluation.checked_cells(holders, len(points), len(self._vertices))
+        evaluation.require_inside(
+            evaluation.depth(self._vertices[holders], points), holders, points
+        )
 
         def polynomials(batch: np.ndarray) -> np.ndarray:
             basis = DualBasis(self._element, self._vertices[batch])

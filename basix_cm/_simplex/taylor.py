@@ -5,21 +5,20 @@ functions such as sin, and NumPy combines their series at all points at once.
 """
 
 from collections.abc import Callable, Sequence
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from math import factorial, prod
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 import sympy
 
-from .._combinatorics.cache import cached
 from .._combinatorics.family import Member
-from .._combinatorics.multiindex import count, multiindices, multinomials, position
+from .._combinatorics.multiindex import count, multiindices, multinomials
 from .._progress import progress
 from .evaluation import real_array
 from .functionals import Block, layout
 from .geometry import normal_frames
+from .series import times
 
 _NUMERIC: list[Any] = [
     {"DiracDelta": lambda x, *_: np.where(x == 0, np.nan, 0.0)},
@@ -82,7 +81,7 @@ class _Series:
 
     def __init__(self, variables: int, order: int, coordinates: dict[Any, np.ndarray]) -> None:
         self._order = order
-        self._left, self._right, self._collect = _products(variables, order)
+        self._times = partial(times, variables, order)
         self._symbols = list(coordinates)
         self._known = dict(coordinates)
         self._one = np.zeros_like(coordinates[self._symbols[0]])
@@ -92,9 +91,6 @@ class _Series:
         if expression not in self._known:
             self._known[expression] = self._expand(expression)
         return self._known[expression]
-
-    def _times(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return self._collect @ (a[self._left] * b[self._right])
 
     def _expand(self, expression: Any) -> np.ndarray:
         if expression.is_number:
@@ -156,17 +152,3 @@ def _derivative(function: Any, fixed: tuple, orders: tuple[int, ...]) -> tuple[t
     variables = sympy.symbols(f"t:{len(orders)}", real=True)
     remaining = iter(variables)
     return variables, function(*(next(remaining) if a is None else a for a in fixed))
-
-
-@cached
-def _products(variables: int, order: int) -> tuple[np.ndarray, np.ndarray, scipy.sparse.csr_array]:
-    """All pairs of coefficients whose product is kept, and the matrix that adds them up."""
-    # A leading slack entry turns "sum at most `order`" into multi-indices of one sum.
-    pairs = multiindices(2 * variables + 1, order)
-    first, second = pairs[:, 1 : variables + 1], pairs[:, variables + 1 :]
-    left, right, target = (
-        position(np.column_stack([order - powers.sum(axis=1), powers]))
-        for powers in (first, second, first + second)
-    )
-    collect = scipy.sparse.csr_array((np.ones(len(pairs)), (target, np.arange(len(pairs)))))
-    return left, right, collect

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import dolfinx.fem
 import numpy as np
 import numpy.typing as npt
 import ufl
-from dolfinx import la
 
 from .._combinatorics.family import member, whole_number
 from .._simplex import bernstein, evaluation
 from .._simplex.limits import check_size
-from ._base.compat import NotStock
+from ._base.compat import NotStock, vector
 from ._base.geometry import require_unmoved
 from ._base.parallel import collective_errors, one_thread_per_rank
 from ._base.search import Search, checked_points
+from ._base.shapes import barycentric
 from ._interpolation import interpolant
-from ._spaces.fields import barycentric
 from ._spaces.space import FunctionSpace
 
 
@@ -51,7 +50,7 @@ class Function(NotStock, dolfinx.fem.Function):
             )
         ufl.Coefficient.__init__(self, V)
         self.function_space, self.name = V, "f" if name is None else name
-        self._x = la.vector(V.dofmap.index_map, V.dofmap.bs, np.float64)
+        self._x = vector(V.dofmap.index_map, V.dofmap.bs, np.float64)
 
     def copy(self) -> Function:
         """A function with the same name and its own copy of the DOFs."""
@@ -75,7 +74,8 @@ class Function(NotStock, dolfinx.fem.Function):
             def source(x: np.ndarray) -> np.ndarray:
                 return np.moveaxis(u0.eval(x.T), 0, -1)
 
-        self.x.array[:] = interpolant(space._field, space.value_shape, source, symbols)
+        field = space._field
+        self.x.array[:] = field.stored(interpolant(field, space.value_shape, source, symbols))
 
     @one_thread_per_rank()
     def eval(
@@ -99,6 +99,7 @@ class Function(NotStock, dolfinx.fem.Function):
         if cells is not None:
             points, orders = _checked(x, derivative, geometry.dim)
             holders = evaluation.checked_cells(cells, len(points), len(geometry.vertices))
+            evaluation.require_inside(geometry.depth(holders, points), holders, points)
             return self._evaluate(holders, points, orders)
         with collective_errors(geometry.comm):
             points, orders = _checked(x, derivative, geometry.dim)
@@ -112,19 +113,21 @@ class Function(NotStock, dolfinx.fem.Function):
     ) -> np.ndarray:
         field = self.function_space._field
         arguments = (field.degree, field.geometry.vertices, cells, points, orders, field.components)
-        values = evaluation.evaluate(self._polynomials, *arguments)
+        values = evaluation.evaluate(self._polynomials(), *arguments)
         return values.reshape(len(points), *self.ufl_shape)
 
-    def _polynomials(self, cells: np.ndarray) -> np.ndarray:
+    def _polynomials(self) -> Callable[[np.ndarray], np.ndarray]:
+        """The map from cells to the function's present coefficients on them."""
         field = self.function_space._field
-        return field.polynomials(self.x.array, field.geometry.whole_cells(cells))
+        array = field.expanded(self.x.array)
+        return lambda cells: field.polynomials(array, field.geometry.whole_cells(cells))
 
     @one_thread_per_rank()
     def to_lagrange(self, degree: int | None = None) -> dolfinx.fem.Function:
         """The function in a stock continuous Lagrange space, for output and storage. Collective.
 
         Args:
-            degree: By default the element's, which makes it the same function.
+            degree: By default the element's, which on straight cells makes it the same function.
         """
         space, field = self.function_space, self.function_space._field
         require_unmoved([field.geometry])
@@ -135,10 +138,15 @@ class Function(NotStock, dolfinx.fem.Function):
             space._lagrange_spaces[degree] = dolfinx.fem.functionspace(space.mesh, element)
         target = space._lagrange_spaces[degree]
         result = dolfinx.fem.Function(target, name=self.name)
-        table = bernstein.tabulate(field.degree, barycentric(target.element.interpolation_points))
+        geometry, nodes = field.geometry, barycentric(target.element.interpolation_points)
+        table = bernstein.tabulate(field.degree, nodes)
         values = result.x.array.reshape(-1, field.components)
+        on_cells = self._polynomials()
         for cells in field.cell_batches():
-            at_nodes = np.tensordot(self._polynomials(cells), table, (1, 1))
+            polynomials, curved = on_cells(cells), geometry.is_curved[cells]
+            at_nodes = np.tensordot(polynomials, table, (1, 1))
+            moved = geometry.curved(geometry.whole_cells(cells[curved])).straight_coordinates(nodes)
+            at_nodes[curved] = (bernstein.tabulate(field.degree, moved) @ polynomials[curved]).mT
             values[target.dofmap.list[cells]] = at_nodes.mT
         result.x.scatter_forward()
         return result

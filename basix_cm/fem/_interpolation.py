@@ -12,7 +12,6 @@ from .._simplex.geometry import thickness
 from .._simplex.projection import projection
 from ._base.geometry import require_unmoved
 from ._base.parallel import collective_errors, share
-from ._forms.rules import Rule
 from ._forms.sampling import Sampler
 from ._spaces.fields import SmoothField
 
@@ -44,7 +43,7 @@ def _averaged(field: SmoothField, sampler: Sampler) -> np.ndarray:
     """
     geometry, project = field.geometry, projection(field.dim, field.degree, field.degree)
     owned = field.sorted_cells.select(slice(geometry.owned_cells))
-    samples = sampler(owned, Rule(field.dim, project.points))
+    samples = sampler.on_straight(owned, field.dim, field.degree)
     sums = np.zeros((field.size // field.components, field.components + 1))
     with progress("Interpolating", len(owned.cells)) as bar:
         for cells in field.cell_batches(len(owned.cells)):
@@ -57,7 +56,8 @@ def _averaged(field: SmoothField, sampler: Sampler) -> np.ndarray:
             np.add.at(sums, field.dofmap.list[cells], weighted)
             bar.update(len(cells))
     sums = share(field.dofmap.index_map, sums, add_ghosts=True)
-    return (sums[:, :-1] / sums[:, -1:]).ravel()
+    values = sums[:, :-1] / sums[:, -1:]
+    return (field.ties.nearest(values) if field.ties else values).ravel()
 
 
 def _nodal(field: SmoothField, shape: tuple[int, ...], data: Any, symbols: Any) -> np.ndarray:
@@ -73,13 +73,10 @@ def _nodal(field: SmoothField, shape: tuple[int, ...], data: Any, symbols: Any) 
         named = {s.name: s for entry in entries.flat for s in getattr(entry, "free_symbols", ())}
         symbols = [named.get(name, sympy.Symbol(name)) for name in "xyz"[: field.dim]]
     expressions = [taylor.checked_expression(entry, symbols, field.dim) for entry in entries.flat]
-    points, values = field.geometry.vertex_points(), np.zeros(field.size)
+    values = np.zeros(field.size)
     with collective_errors(field.comm):
         for d in range(field.dim + 1):
-            spanned, indices = (
-                points[field.entity_vertices(d)],
-                field.entity_indices(d, slice(None)),
-            )
+            spanned, indices = field.entity_corners(d), field.entity_indices(d, slice(None))
             for component, expression in enumerate(expressions):
                 dofs = taylor.nodal_values(field.element, spanned, expression, symbols)
                 values[indices[:, component]] = dofs

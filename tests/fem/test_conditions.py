@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 import ufl
 from meshes import (
+    CREASED,
     box,
     derivatives,
     energy,
@@ -27,6 +28,7 @@ from basix_cm import fem as cm
 NOISE_IS_EXPECTED = pytest.mark.filterwarnings("ignore:In double precision, the boundary data")
 
 
+@CREASED
 @pytest.mark.parametrize("walls", [False, True], ids=["flat", "crumpled"])
 @pytest.mark.parametrize(
     ("dim", "n", "smoothness", "degree", "tolerance"),
@@ -56,6 +58,7 @@ def test_xy_is_recovered(dim):
     assert norm(plate(V, [bc], dolfinx.fem.Constant(V.mesh, 0.0)).solve() - x[0] * x[1]) < 1e-12
 
 
+@CREASED
 @pytest.mark.parametrize(
     ("dim", "smoothness", "given"),
     [
@@ -205,7 +208,9 @@ def test_rounded_coordinates_do_not_lock_a_flat_wall(dim, values):
     exact = solve(17)
     assert solve(7) == (pytest.approx(exact[0], rel=1e-5), exact[1])
     assert solve(4, tolerance=0.02) == (pytest.approx(exact[0], rel=1e-2), exact[1])
-    assert solve(7, tolerance=0)[1] < exact[1]
+    assert solve(5) == (pytest.approx(exact[0], rel=1e-3), exact[1])
+    with pytest.warns(UserWarning, match="tolerance="):
+        assert solve(7, tolerance=0)[1] < exact[1]
 
 
 def test_a_crease_that_could_be_rounding_is_not_guessed():

@@ -143,8 +143,8 @@ def test_parts_that_only_touch_are_refused(dim, apart, where):
         space(mesh)
 
 
-def curved_mesh():
-    nodes = np.array([[0, 0], [1, 0], [0, 1], [0.6, 0.6], [0, 0.5], [0.5, 0]])
+def tangled_mesh():
+    nodes = np.array([[0, 0], [1, 0], [0, 1], [0.1, 0.1], [0, 0.5], [0.5, 0]])
     domain = ufl.Mesh(basix.ufl.element("Lagrange", "triangle", 2, shape=(2,)))
     mine = slice(None if COMM.rank == 0 else 0)
     return dolfinx.mesh.create_mesh(COMM, np.arange(6)[None][mine], domain, nodes[mine])
@@ -161,7 +161,7 @@ def curved_mesh():
         ),
         (lambda: box(2, 2, move=lambda x: x * [1, 1e-10]), "flat or nearly"),
         (lambda: box(2, 2, move=lambda x: np.column_stack([x, x[:, 0] ** 2])), "surface in 3D"),
-        (curved_mesh, "curved cells"),
+        (tangled_mesh, "is tangled"),
         (lambda: dolfinx.mesh.create_unit_square(COMM, 2, 2, dtype=np.float32), "float32"),
         (
             lambda: dolfinx.mesh.create_unit_square(COMM, 2, 2, CellType.quadrilateral),

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import ufl
 from meshes import (
+    CREASED,
     derivatives,
     energy,
     facets,
@@ -60,6 +61,7 @@ def test_matrix_of_any_form_gives_the_integral_of_polynomials(seed):
     )
 
 
+@CREASED
 @pytest.mark.parametrize("seed", range(12))
 def test_any_function_of_the_space_solves_its_own_problem(seed):
     """Whatever the form, and whichever derivatives are given on whichever facets."""

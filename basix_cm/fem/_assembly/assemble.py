@@ -1,14 +1,15 @@
 """Forms as numbers, PETSc vectors and PETSc matrices, with no conditions applied."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from .._base.parallel import one_thread_per_rank
-from .._conditions.constraint import Constraint
+from .._base.warn import warn
+from .._conditions.constraint import constraints
 from .._forms.form import Form
+from .._weak.forms import WeakTerms
 from . import matrices, vectors
 from .target import Target
 from .unknowns import Unknowns
@@ -34,7 +35,9 @@ def assemble_vector(L: Any) -> PETSc.Vec:
     vectors.require_finite(form, np.isfinite(values).all())
     pairs = zip(unknowns.numbers, form.fields[0], strict=True)
     ghosts = np.concatenate([numbers[field.owned :] for numbers, field in pairs])
-    vector = PETSc.Vec().createGhost(ghosts, (unknowns.size, unknowns.total), comm=form.comm)
+    vector = PETSc.Vec().createGhost(
+        ghosts[ghosts >= 0], (unknowns.size, unknowns.total), comm=form.comm
+    )
     vector.array[:] = values
     return vector
 
@@ -51,8 +54,12 @@ def assemble_matrix(a: Any) -> PETSc.Mat:
 def _compile(source: Any, rank: int) -> tuple[Form, list[Unknowns]]:
     form = Form(source, rank)
     if complaint := form.nonconforming():
-        warnings.warn(complaint, stacklevel=4)
-    rows = Unknowns([Constraint(field) for field in form.fields[0]])
-    if rank == 1 or form.is_square:
-        return form, [rows] * rank
-    return form, [rows, Unknowns([Constraint(field) for field in form.fields[1]])]
+        warn(complaint)
+    rows = columns = Unknowns(constraints(form.spaces[0], form.fields[0], None))
+    if rank == 1:
+        return WeakTerms(rows.constraints).linear(form), [rows]
+    if not form.is_square:
+        columns = Unknowns(constraints(form.spaces[1], form.fields[1], None))
+    completed = WeakTerms(rows.constraints, columns.constraints).bilinear(form, hold=False)
+    completed.update()
+    return completed.form, [rows, columns]

@@ -5,13 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._combinatorics.multiindex import position
+from ..._combinatorics.multiindex import rank_of
 from ..._progress import progress
 from ..._simplex.block_matrix import BlockMatrix, sandwich, symmetric_sandwich
-from .._forms.batch import Batch, batches
-from .._forms.form import Form, Integral
+from .._base.shapes import Side
+from .._forms.batch import Batch
+from .._forms.curved_batch import CurvedBatch
+from .._forms.form import Form
+from .._forms.integrals import Integral
 from .._spaces.fields import Field
 from .contraction import Derivatives, contract
+from .curved_contraction import Basis, contract_curved
+from .interfaces import Wide, add_wide, widen
 from .target import Target
 from .unknowns import Unknowns
 from .vectors import require_finite
@@ -32,6 +37,8 @@ class _Functions(NamedTuple):
     numbers: np.ndarray
     basis: BlockMatrix
     coefficient_order: np.ndarray
+    #: Where DOFs depend on other copies of their node.
+    wide: Wide | None
 
 
 @np.errstate(invalid="ignore", over="ignore")
@@ -45,11 +52,16 @@ def fill(target: Target, form: Form) -> None:
         for integral in form.integrals:
             groups = _groups(integral)
             size = 1 + min(_BATCH_ENTRIES // max(largest**2, 10 * len(integral.rule.points)), 1000)
-            for batch in batches(form.inputs, integral.sides, integral.rule, size):
+            for batch in integral.batches(size, fetched=_fetch(target, integral, groups)):
                 outputs = batch.evaluate(integral.program)
                 finite = finite and all(np.isfinite(output).all() for output in outputs)
+                done = set()
                 for slots, by_orders in groups.items():
-                    _add(target, batch, slots, by_orders, outputs)
+                    mirror = groups.get(slots[::-1], {}) if target.rows is target.columns else {}
+                    twice = slots[0] != slots[1] and _are_mirrored(by_orders, mirror, outputs)
+                    if not (twice and slots[::-1] in done):
+                        _add(target, batch, slots, by_orders, outputs, twice)
+                    done.add(slots)
                 bar.update(batch.size)
     target.matrix.assemble()
     require_finite(form, finite)
@@ -61,29 +73,37 @@ def _add(
     slots: tuple[Slot, Slot],
     by_orders: dict,
     outputs: list[np.ndarray],
+    twice: bool,
 ) -> None:
+    """Add the matrices of two slots, and with `twice` their transposes too."""
     test, trial = (
         _functions(batch, target.rows, slots[0]),
         _functions(batch, target.columns, slots[1]),
     )
-    terms = {(s, a, t, b): outputs[i] for (s, t), group in by_orders.items() for i, a, b in group}
-    # Equal coefficients are one node of the graph, so they are one array.
-    symmetric = test is trial and all(
-        terms.get((t, b, s, a)) is c for (s, a, t, b), c in terms.items()
-    )
-    parts = []
+    symmetric = test is trial and _are_mirrored(by_orders, by_orders, outputs)
+    coefficients = {}
     for orders, group in by_orders.items():
         left, right = (
             Derivatives(batch.rule.dim, f.field.degree, order)
             for f, order in zip((test, trial), orders, strict=True)
         )
-        c = _reference_coefficients(
+        coefficients[left, right] = _reference_coefficients(
             batch, slots, left, right, [(outputs[i], a, b) for i, a, b in group]
         )
-        orderings = test.coefficient_order, trial.coefficient_order
-        parts.append(contract(batch.rule, left, right, c, *orderings, symmetric and left == right))
-    matrices = sum(parts[1:], parts[0])
-    insertion = target.insertion(test.numbers, test.field.runs, trial.numbers, trial.field.runs)
+    orderings = test.coefficient_order, trial.coefficient_order
+    if isinstance(batch, CurvedBatch):
+        bases = Basis(test.field, slots[0][2]), Basis(trial.field, slots[1][2])
+        matrices = contract_curved(batch, *bases, coefficients, *orderings, symmetric)
+    else:
+        parts = [
+            contract(batch.rule, left, right, c, *orderings, symmetric and left == right)
+            for (left, right), c in coefficients.items()
+        ]
+        matrices = sum(parts[1:], parts[0])
+    tied = np.any([np.zeros(batch.size), *(f.wide.tied for f in (test, trial) if f.wide)], axis=0)
+    rows, columns = ((np.where(tied[:, None], -1, f.numbers), f.field.runs) for f in (test, trial))
+    insertion = target.insertion(*rows, *columns)
+    mirrored = target.insertion(*columns, *rows) if twice else None
     step = 1 + _CACHED_ENTRIES // matrices[0].size
     for start in range(0, batch.size, step):
         cells = slice(start, start + step)
@@ -92,34 +112,79 @@ def _add(
         else:
             values = sandwich(test.basis.select(cells), matrices[cells], trial.basis.select(cells))
         insertion(cells, values)
+        if mirrored:
+            mirrored(cells, values.mT)
+        for cell in (start + np.flatnonzero(tied[cells])).tolist():
+            ends = [(f.numbers[cell], f.wide and f.wide.of_cell(cell)) for f in (test, trial)]
+            add_wide(target.matrix, values[cell - start], ends, twice)
+
+
+def _are_mirrored(by_orders: dict, mirror: dict, outputs: list[np.ndarray]) -> bool:
+    """Whether one group of terms is another with test and trial function swapped."""
+    terms = {(s, a, t, b): outputs[i] for (s, t), group in by_orders.items() for i, a, b in group}
+    others = {(t, b, s, a): outputs[i] for (s, t), group in mirror.items() for i, a, b in group}
+    if terms.keys() != others.keys():
+        return False
+    # Equal coefficients are mostly one node of the graph, and so one array.
+    for (s, t), group in by_orders.items():
+        pairs = [(terms[s, a, t, b], others[s, a, t, b]) for _, a, b in group]
+        if pairs := [(c, other) for c, other in pairs if c is not other]:
+            arrays = np.array(np.broadcast_arrays(*(c for pair in pairs for c in pair)))
+            difference = np.abs(arrays[::2] - arrays[1::2]).max(axis=0)
+            if not np.all(difference <= 1e-14 * np.abs(arrays).max(axis=0)):
+                return False
+    return True
 
 
 def _groups(integral: Integral) -> dict[tuple[Slot, Slot], dict[tuple[int, int], list[tuple]]]:
     """By slots and then derivative orders: each term's output and its two derivatives."""
     groups: dict = defaultdict(lambda: defaultdict(list))
     for output, (test, trial) in enumerate(integral.pairs):
-        a, b = (int(position(np.array(factor.derivative))) for factor in (test, trial))
+        a, b = (rank_of(factor.derivative) for factor in (test, trial))
         orders = sum(test.derivative), sum(trial.derivative)
         groups[test[:3], trial[:3]][orders].append((output, a, b))
     return groups
 
 
-def _functions(batch: Batch, unknowns: Unknowns, slot: Slot) -> _Functions:
-    block, component, side = slot
-    constraint, cells = unknowns.constraints[block], batch.sides[side].cells
+def _constrained(unknowns: Unknowns, slot: Slot, side: Side, basis: BlockMatrix) -> _Functions:
+    block, component, _ = slot
+    constraint = unknowns.constraints[block]
     field = constraint.field
+    numbers = unknowns.numbers[block][field.indices(side.cells)[:, :, component]]
+    basis = constraint.restrict_basis(basis, side.cells, component)
+    wide = widen(unknowns, block, component, side.cells)
+    return _Functions(field, numbers, basis, field.coefficient_order(side), wide)
 
-    def constrained() -> _Functions:
+
+def _functions(batch: Batch, unknowns: Unknowns, slot: Slot) -> _Functions:
+    field, (_, side, fetched) = unknowns.constraints[slot[0]].field, batch.cells[slot[2]]
+
+    def compute() -> _Functions:
+        if fetched is None:
+            basis = batch.once((field, slot[2]), lambda: field.basis(side.cells))
+            return _constrained(unknowns, slot, side, basis)
+        numbers, vertices, rest, order, *wide = (
+            part[side.cells] for part in fetched[unknowns, slot]
+        )
         return _Functions(
-            field,
-            unknowns.numbers[block][field.indices(cells)[:, :, component]],
-            constraint.restrict_basis(
-                batch.once((field, side), lambda: field.basis(cells)), cells, component
-            ),
-            field.coefficient_order(batch.sides[side]),
+            field, numbers, BlockMatrix(vertices, rest), order, Wide(*wide) if wide else None
         )
 
-    return batch.once((unknowns, slot), constrained)
+    return batch.once((unknowns, slot), compute)
+
+
+def _fetch(target: Target, integral: Integral, groups: dict) -> dict:
+    """The basis functions on the cells of other ranks. Collective."""
+    fetched: dict = {}
+    for slots in groups if integral.halo else ():
+        for unknowns, slot in zip((target.rows, target.columns), slots, strict=True):
+            if slot[2] and (unknowns, slot) not in fetched and (halo := integral.halo):
+                basis = unknowns.constraints[slot[0]].field.basis(halo.asked.cells)
+                _, numbers, basis, order, wide = _constrained(unknowns, slot, halo.asked, basis)
+                order = np.broadcast_to(order, (len(numbers), order.shape[1]))
+                parts = (numbers, *basis, order, *(wide or ()))
+                fetched[unknowns, slot] = [halo.fetch(part) for part in parts]
+    return fetched
 
 
 def _reference_coefficients(

@@ -13,36 +13,47 @@ from petsc4py import PETSc
 from ..._combinatorics.multiindex import ragged_arange
 from .._base.parallel import Route, anywhere
 from .._forms.form import Form
+from .._forms.integrals import Integral
 from .unknowns import Unknowns
 
 
-class _Nodes(NamedTuple):
-    """The nodes that have unknowns, by ascending first unknown."""
+class _Nodes:
+    """The nodes that have unknowns, by ascending first unknown. Collective."""
 
-    starts: np.ndarray
-    sizes: np.ndarray
-    #: For each block, the matrix (cell, node) of which cells have which nodes.
-    incidence: list[scipy.sparse.csr_array]
+    def __init__(self, form: Form, unknowns: Unknowns) -> None:
+        # For each block, the first unknown and the count (cell, node, 2) of each cell's nodes.
+        self._of_cells, every = [], []
+        for constraint, numbers in zip(unknowns.constraints, unknowns.numbers, strict=True):
+            of_cells, first, length = constraint.field.families()
+            before = np.concatenate([[0], np.cumsum(constraint.free)])
+            starts = np.append(numbers[constraint.free], -1)[before[first]]
+            every.append(np.column_stack([starts, before[first + length] - before[first]]))
+            self._of_cells.append(of_cells)
+        self._remote = {
+            (halo, block): halo.fetch(every[block][of_cells[halo.asked.cells]])
+            for halo in (integral.halo for integral in form.integrals)
+            for block, of_cells in enumerate(self._of_cells if halo else ())
+            if halo
+        }
+        listed = np.concatenate([*every, *(part.reshape(-1, 2) for part in self._remote.values())])
+        listed = listed[listed[:, 1] > 0]
+        self.starts, first = np.unique(listed[:, 0], return_index=True)
+        self.sizes = listed[first, 1]
+        self._numbers = [self._number(nodes) for nodes in every]
 
+    def _number(self, nodes: np.ndarray) -> np.ndarray:
+        return np.where(nodes[..., 1] > 0, np.searchsorted(self.starts, nodes[..., 0]), -1)
 
-def _nodes(unknowns: Unknowns) -> _Nodes:
-    starts: list[np.ndarray] = []
-    sizes, cell_nodes = [], []
-    for constraint, numbers in zip(unknowns.constraints, unknowns.numbers, strict=True):
-        of_cells, first, length = constraint.field.nodes()
-        before = np.concatenate([[0], np.cumsum(constraint.free)])
-        cell_nodes.append(of_cells + sum(map(len, starts)))
-        starts.append(np.append(numbers[constraint.free], -1)[before[first]])
-        sizes.append(before[first + length] - before[first])
-    all_starts, all_sizes = np.concatenate(starts), np.concatenate(sizes)
-    kept = np.flatnonzero(all_sizes)
-    kept = kept[np.argsort(all_starts[kept], kind="stable")]
-    incidence = []
-    for of_cells in cell_nodes:
-        pointers = np.arange(len(of_cells) + 1) * of_cells.shape[1]
-        entries = (np.ones(of_cells.size, dtype=bool), of_cells.ravel(), pointers)
-        incidence.append(scipy.sparse.csr_array(entries, (len(of_cells), len(all_sizes)))[:, kept])
-    return _Nodes(all_starts[kept], all_sizes[kept], incidence)
+    def incidence(self, integral: Integral, block: int, side: int) -> scipy.sparse.csr_array:
+        """The matrix (entity, node) of which cells on one side have which nodes."""
+        if side and integral.halo:
+            nodes = self._number(self._remote[integral.halo, block])
+        else:
+            nodes = self._numbers[block][self._of_cells[block][integral.sides[side].cells]]
+        present = nodes >= 0
+        pointers = np.concatenate([[0], np.cumsum(present.sum(axis=1))])
+        entries = (np.ones(pointers[-1], dtype=bool), nodes[present], pointers)
+        return scipy.sparse.csr_array(entries, (len(nodes), len(self.sizes)))
 
 
 def _couplings(form: Form, rows: _Nodes, columns: _Nodes) -> scipy.sparse.csr_array:
@@ -51,8 +62,8 @@ def _couplings(form: Form, rows: _Nodes, columns: _Nodes) -> scipy.sparse.csr_ar
         graph = scipy.sparse.eye_array(len(rows.sizes), dtype=bool, format="csr")
     for integral in form.integrals:
         for i, side, j, other in {(v.block, v.side, u.block, u.side) for v, u in integral.pairs}:
-            test = rows.incidence[i][integral.sides[side].cells]
-            graph = graph + test.T.tocsr() @ columns.incidence[j][integral.sides[other].cells]
+            test = rows.incidence(integral, i, side)
+            graph = graph + test.T.tocsr() @ columns.incidence(integral, j, other)
     return graph
 
 
@@ -121,8 +132,8 @@ class Pattern(NamedTuple):
 
 
 def pattern(form: Form, rows: Unknowns, columns: Unknowns) -> Pattern:
-    row_nodes = _nodes(rows)
-    column_nodes = row_nodes if columns is rows else _nodes(columns)
+    row_nodes = _Nodes(form, rows)
+    column_nodes = row_nodes if columns is rows else _Nodes(form, columns)
     graph = _couplings(form, row_nodes, column_nodes)
     graph, heights, starts, widths = _gather(graph, row_nodes, column_nodes, rows)
     if anywhere(rows.comm, heights @ (graph @ widths) > np.iinfo(PETSc.IntType).max - columns.size):

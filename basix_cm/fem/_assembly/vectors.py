@@ -1,15 +1,18 @@
 """Assembly of functionals and linear forms."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 
-from ..._combinatorics.multiindex import count, position
+from ..._combinatorics.multiindex import count, rank_of
 from ..._progress import progress
 from ..._simplex import bernstein
 from .._base.parallel import anywhere
-from .._forms.batch import Batch, batches
-from .._forms.form import Form, Integral
+from .._base.shapes import Side
+from .._forms.batch import Batch
+from .._forms.form import Form
+from .._forms.integrals import Integral
 
 #: About how many numbers the largest array of a batch holds.
 _BATCH_ENTRIES = 400_000
@@ -24,62 +27,85 @@ def require_finite(form: Form, finite: bool | np.bool_) -> None:
         )
 
 
-def _all_batches(form: Form) -> Iterator[tuple[Integral, Batch]]:
-    form.prepare()
-    largest = max((f.polynomials_per_cell * f.components for f in form.all_fields), default=1)
-    with progress("Integrating", form.entities) as bar:
-        for integral in form.integrals:
-            size = 1 + min(_BATCH_ENTRIES // (4 * largest), 10**7 // len(integral.rule.points))
-            for batch in batches(form.inputs, integral.sides, integral.rule, size):
-                yield integral, batch
-                bar.update(batch.size)
+def _batches(form: Form, integral: Integral) -> Iterator[Batch]:
+    fields = form.all_fields
+    largest = max((field.polynomials_per_cell * field.components for field in fields), default=1)
+    size = 1 + min(_BATCH_ENTRIES // (4 * largest), 10**7 // len(integral.rule.points))
+    if integral.curved and integral.kind != "cell":
+        # The geometry of curved facets takes many numbers at each point.
+        size = min(size, 1 + 20_000 // len(integral.rule.points))
+    return integral.batches(size, largest)
 
 
 @np.errstate(invalid="ignore", over="ignore")
 def scalar(form: Form) -> float:
     """The value, summed over all ranks."""
+    form.prepare()
     total = 0.0
-    for integral, batch in _all_batches(form):
-        weights = batch.rule.weights
-        for rows, (values,) in batch.pieces(integral.program):
-            means = values @ weights if values.shape[1] > 1 else values[:, 0] * weights.sum()
-            total += np.sum(means * batch.measures[rows])
+    with progress("Integrating", form.entities) as bar:
+        for integral in form.integrals:
+            for batch in _batches(form, integral):
+                for rows, (values,) in batch.pieces(integral.program):
+                    total += np.sum(batch.means(values, rows) * batch.measures[rows])
+                bar.update(batch.size)
     return float(form.comm.allreduce(total))
 
 
 @np.errstate(invalid="ignore", over="ignore")
 def contributions(form: Form) -> list[np.ndarray]:
     """For each block, what this rank's cells add to its owned and ghost entries."""
+    form.prepare()
     fields = form.fields[0]
     arrays = [np.zeros(field.size) for field in fields]
-    for integral, batch in _all_batches(form):
-        for (block, side), moments in _moments(form, integral, batch).items():
-            field, cells = fields[block], batch.sides[side]
-            values = field.test(moments * batch.measures[:, None, None], cells)
-            np.add.at(arrays[block], field.indices(cells.cells).ravel(), values.ravel())
+
+    def add(block: int, side: Side, moments: np.ndarray) -> None:
+        values = fields[block].test(moments, side)
+        np.add.at(arrays[block], fields[block].indices(side.cells).ravel(), values.ravel())
+
+    with progress("Integrating", form.entities) as bar:
+        for integral in form.integrals:
+            # By block, the moments that belong to other ranks.
+            remote = {
+                v.block: [np.empty((0, (f := fields[v.block]).polynomials_per_cell, f.components))]
+                for v, _ in integral.pairs
+                if v.side and integral.halo
+            }
+            for batch in _batches(form, integral):
+                for (block, side), moments in _moments(form, integral, batch).items():
+                    moments *= batch.measures[:, None, None]
+                    if side and integral.halo:
+                        remote[block].append(moments)
+                    else:
+                        add(block, batch.sides[side], moments)
+                bar.update(batch.size)
+            if halo := integral.halo:
+                for block, parts in remote.items():
+                    if len(received := halo.hand_back(np.concatenate(parts))):
+                        add(block, halo.asked, received)
     return arrays
 
 
 def _moments(form: Form, integral: Integral, batch: Batch) -> dict[tuple[int, int], np.ndarray]:
     """By block and side, means against Bernstein's basis, (cell, coefficient, component)."""
-    fields, rule = form.fields[0], batch.rule
-    # By block, side, component and order: means (cell, derivative, coefficient) at lower degree.
-    lower: dict[tuple[int, int, int, int], np.ndarray] = {}
-    targets = []
-    for test, _ in integral.pairs:
-        field, order = fields[test.block], sum(test.derivative)
-        key, degree = (test.block, test.side, test.component, order), field.degree - order
-        if key not in lower:
-            lower[key] = np.zeros(
-                (batch.size, count(field.dim, order), count(field.dim + 1, degree))
-            )
-        targets.append((lower[key][:, int(position(np.array(test.derivative)))], degree))
+    fields = form.fields[0]
+    # By block, side, component and order: the outputs, and the derivative that each multiplies.
+    groups: dict[tuple[int, int, int, int], dict[int, int]] = defaultdict(dict)
+    for output, (test, _) in enumerate(integral.pairs):
+        key = (test.block, test.side, test.component, sum(test.derivative))
+        groups[key][output] = rank_of(test.derivative)
+    # Means (cell, derivative, coefficient) at the lower degree.
+    dim, lower = batch.rule.dim, {}
+    for key in groups:
+        degree = fields[key[0]].degree - key[3]
+        lower[key] = np.zeros((batch.size, count(dim, key[3]), count(dim + 1, degree)))
     for rows, outputs in batch.pieces(integral.program):
-        for (means, degree), values in zip(targets, outputs, strict=True):
-            if values.shape[1] > 1:
-                means[rows] = (values * rule.weights) @ rule.values(degree)
-            else:
-                means[rows] = values * rule.means(degree)
+        for (block, side, component, order), group in groups.items():
+            field, means = fields[block], lower[block, side, component, order]
+            found = batch.moments(
+                [outputs[i] for i in group], field, side, field.degree - order, rows
+            )
+            for derivative, values in zip(group.values(), found, strict=True):
+                means[rows, derivative] = values
     moments: dict[tuple[int, int], np.ndarray] = {}
     for (block, side, component, order), means in lower.items():
         field = fields[block]

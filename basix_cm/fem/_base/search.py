@@ -39,14 +39,15 @@ class Search:
 
     def __init__(self, geometry: Geometry, points: np.ndarray) -> None:
         comm, vertices = geometry.comm, geometry.vertices[: geometry.owned_cells]
+        bulges = geometry.bulges()[: len(vertices)] * 1.5
         low, high = vertices.min((0, 1), initial=np.inf), vertices.max((0, 1), initial=-np.inf)
-        margin = 1e-3 * (high - low).max() if len(vertices) else 0.0
+        margin = 1e-3 * (high - low).max() + bulges.max() if len(vertices) else 0.0
         boxes = comm.allgather((low - margin, high + margin))
         inside = np.array([np.all((points >= a) & (points <= b), axis=1) for a, b in boxes])
         ranks, asked = np.nonzero(inside)
         self._route = Route(comm, ranks)
         received = self._route.send(points[asked])
-        found, cells, found_depths = evaluation.locate(vertices, received)
+        found, cells, found_depths = evaluation.locate(vertices, received, geometry.depth, bulges)
         depths = np.full(len(received), -np.inf)
         depths[found] = found_depths
         self._best = evaluation.deepest(asked, self._route.answer(depths))

@@ -1,76 +1,64 @@
-"""The constrained facets of one space: who prescribes what on each, and their data."""
+"""The flat constrained facets of one space: who prescribes what on each, and their data."""
 
 import numpy as np
 
-from ..._simplex import bernstein
-from ..._simplex.geometry import barycentric_gradients
-from ..._simplex.projection import projection
-from .._base.parallel import anywhere, largest_magnitude
-from .._forms.quantities import facet_normals
-from .._forms.rules import Rule
+from ..._simplex.projection import ROUNDING, misfit, projection
+from .._spaces.creases import Creases
 from .._spaces.fields import SmoothField
-from .conditions import DirichletBC
+from .._spaces.planes import Planes
+from .conditions import DirichletBC, prescribed_traces
 
-#: Rounding coordinates to 7 digits tilts facets against each other by at most about this
-#: much, times the largest coordinate over the facet's height.
-_ROUNDING = 4e-6
-_MAX_DEFAULT_TOLERANCE = 1e-3
 _MIN_TOLERANCE = 1e-12
 #: Data is fitted up to this far above the element's degree, to get its derivatives nearly exact.
 _EXTRA_DEGREE = 2
 
 
 class Boundary:
-    """This rank's constrained facets. Arrays are (facet, ...).
+    """This rank's flat constrained facets; an interface is there from both sides. Collective.
 
     Attributes:
+        planes: The facets.
         prescribed: (facet, component); bit j is set where the j-th normal derivative is given.
+        complaint: Why the creases between facets, curved ones too, will lock, if they will.
     """
 
     def __init__(self, field: SmoothField, bcs: list[DirichletBC]) -> None:
         self.field, self._bcs, geometry = field, bcs, field.geometry
-        facets = np.unique(np.concatenate([bc._facets for bc in bcs]))
-        self._rows = [np.searchsorted(facets, bc._facets) for bc in bcs]
-        self.side = geometry.side_of(facets, field.dim - 1, sort=True)
-        corners = geometry.corners(self.side)
-        self.corners, self.normals = corners[:, :-1], facet_normals(corners)
-        self.gradients = barycentric_gradients(self.corners)
+        masks = prescribed_traces(field, bcs)
+        planes = Planes(geometry, geometry.sides(masks.any(axis=2)))
+        at, guess = planes.side.facets, np.ones(len(planes.normals), dtype=bool)
+        for bc in bcs:
+            if bc._tolerance is not None:
+                rows = bc._chosen[at]
+                planes.doubts[rows] = planes.tolerances[rows] = max(bc._tolerance, _MIN_TOLERANCE)
+                guess[rows] = False
+        self.complaint = None
+        if field.dim > 1 and field.smoothness:
+            creases = Creases(geometry, field.skeleton, field.smoothness, planes, masks[at], guess)
+            self.complaint = creases.complaint()
+        self.planes = planes.select(~geometry.curved_facets[at])
+        self.prescribed = masks[self.planes.side.facets]
         self._highest = field.degree + _EXTRA_DEGREE
         self._points = projection(field.dim - 1, 0, self._highest).points
-        extent = largest_magnitude(geometry.comm, geometry.vertices)
-        self.doubts = _ROUNDING * extent * np.linalg.norm(self.gradients, axis=1).max(axis=1)
-        self.tolerances = np.minimum(self.doubts, _MAX_DEFAULT_TOLERANCE)
-        self.prescribed = np.zeros((len(facets), field.components), dtype=np.int64)
-        for bc, rows in zip(bcs, self._rows, strict=True):
-            self.prescribed[rows[:, None], bc._components] |= sum(1 << order for order in bc._data)
-            if bc._tolerance is not None:
-                self.doubts[rows] = self.tolerances[rows] = max(bc._tolerance, _MIN_TOLERANCE)
-
-    def is_homogeneous(self) -> bool:
-        zero = all(sampler.is_zero for bc in self._bcs for sampler in bc._data.values())
-        return not anywhere(self.field.comm, not zero)
 
     def samples(self) -> np.ndarray:
         """The present data, (normal order, component, facet, point)."""
-        field = self.field
-        rule = Rule(field.dim, self._points)
-        shape = (field.smoothness + 1, field.components, len(self.normals), len(rule.points))
-        samples = np.zeros(shape)
-        for bc, rows in zip(self._bcs, self._rows, strict=True):
+        field, side = self.field, self.planes.side
+        samples = np.zeros(
+            (field.smoothness + 1, field.components, len(side.cells), len(self._points))
+        )
+        for bc in self._bcs:
+            rows = np.flatnonzero(bc._chosen[side.facets])
             for order, sampler in bc._data.items():
-                samples[order][np.ix_(bc._components, rows)] = sampler(self.side.select(rows), rule)
+                values = sampler.on_straight(side.select(rows), field.dim - 1, self._highest)
+                samples[order][np.ix_(bc._components, rows)] = values
         return samples
 
     def degree_of(self, samples: np.ndarray) -> int:
         """The lowest degree that fits to rounding. Each further one would only amplify noise."""
-        tolerance = (
-            32 * np.finfo(float).eps * np.abs(samples).max(axis=(2, 3), initial=0, keepdims=True)
-        )
+        tolerance = ROUNDING * np.abs(samples).max(axis=(2, 3), initial=0)[:, :, None]
         for degree in range(self._highest):
-            fitted = projection(self.field.dim - 1, degree, self._highest)(samples)
-            if np.all(
-                np.abs(fitted @ bernstein.tabulate(degree, self._points).T - samples) <= tolerance
-            ):
+            if np.all(misfit(self.field.dim - 1, degree, self._highest, samples) <= tolerance):
                 return degree
         return self._highest
 

@@ -9,10 +9,11 @@ import numpy.typing as npt
 from ..._simplex.evaluation import OUTSIDE_TOLERANCE
 from ..._simplex.geometry import barycentric_coordinates
 from .._base.compat import NotStock
-from .._base.geometry import Geometry, require_unmoved
-from .._base.parallel import anywhere, collective_errors, local_size, share
+from .._base.geometry import require_unmoved
+from .._base.parallel import anywhere, collective_errors, share
 from .._base.search import Search, common_points
 from .._forms.sampling import Sampler
+from .._spaces.fields import SmoothField
 from .._spaces.space import Component, FunctionSpace
 
 
@@ -57,7 +58,8 @@ class DirichletBC(Condition):
         if tolerance is not None and not (isinstance(tolerance, Real) and 0 <= tolerance <= 0.1):
             raise ValueError(f"tolerance is an angle from 0 to 0.1 radians, not {tolerance!r}.")
         self._tolerance = tolerance
-        self._facets = _owned_boundary_facets(self._geometry, facets)
+        #: (cell, opposite vertex)
+        self._chosen = _chosen_facets(self._space._field, facets)
         self._data = {
             order: Sampler(self._geometry, "exterior_facet", data, self._shape)
             for order, data in given.items()
@@ -80,8 +82,11 @@ class PointSupport(Condition):
                     f"The point {search.points[astray][0]} is not a vertex of the mesh. Put a "
                     "vertex there, or use a stiff spring on a point_measure."
                 )
-        vertices = geometry.cell_entities(0)[search.cells, coordinates.argmax(axis=1)]
-        self._vertices = _at_owners(geometry, 0, vertices)
+        skeleton = self._space._field.skeleton
+        listed = skeleton.firsts[0][skeleton.of_cells[0][search.cells, coordinates.argmax(axis=1)]]
+        counts = np.bincount(listed, minlength=len(skeleton.firsts[0]))
+        #: Whether each vertex node is supported; all copies of one are.
+        self._nodes = share(skeleton.index_maps[0], counts, add_ghosts=True)[skeleton.firsts[0]] > 0
         self._data = Sampler(geometry, "vertex", value, self._shape)
 
 
@@ -150,34 +155,31 @@ def _whole_space(V: Any) -> FunctionSpace:
     return V.space if isinstance(V, Component) else V
 
 
-def _at_owners(geometry: Geometry, entity_dim: int, entities: np.ndarray) -> np.ndarray:
-    """The owned entities that any rank lists."""
-    index_map = geometry.topology.index_map(entity_dim)
-    listed = np.bincount(entities, minlength=local_size(index_map))
-    return np.flatnonzero(share(index_map, listed, add_ghosts=True)[: index_map.size_local])
-
-
-def _owned_boundary_facets(geometry: Geometry, facets: Any) -> np.ndarray:
-    boundary = geometry.boundary_facets()
-    if not anywhere(geometry.comm, facets is not None):
-        return boundary
-    with collective_errors(geometry.comm):
-        numbers = np.asarray(boundary if facets is None else facets)
-        if numbers.ndim != 1 or (numbers.size and numbers.dtype.kind not in "iu"):
-            raise TypeError(
-                "facets must be an array of facet numbers, such as tags.find(1) or the result "
-                "of dolfinx.mesh.locate_entities_boundary."
-            )
-        available = local_size(geometry.topology.index_map(geometry.dim - 1))
-        if np.any((numbers < 0) | (numbers >= available)):
-            raise ValueError("Some facet numbers are out of range. Are they of another mesh?")
-    owned = _at_owners(geometry, geometry.dim - 1, numbers.astype(np.intp))
-    if not anywhere(geometry.comm, len(owned) > 0):
-        raise ValueError("The list of facets is empty on all ranks. Check the marker or the tag.")
-    if anywhere(geometry.comm, not np.isin(owned, boundary).all()):
-        raise ValueError(
-            "Some facets are interior, and conditions hold on the boundary only. Find facets with "
-            f"dolfinx.mesh.locate_entities_boundary(mesh, {geometry.dim - 1}, marker), on this "
-            "mesh and not another mesh; inside, use a penalty on dS."
+def prescribed_traces(field: SmoothField, bcs: list[DirichletBC]) -> np.ndarray:
+    """(cell, opposite vertex, component); bit j is set where normal derivative j is given."""
+    masks = np.zeros((*field.interfaces.shape, field.components), dtype=np.int64)
+    for bc in bcs:
+        masks[:, :, bc._components] |= bc._chosen[:, :, None] * sum(
+            1 << order for order in bc._data
         )
-    return owned
+    return masks
+
+
+def _chosen_facets(field: SmoothField, facets: npt.ArrayLike | None) -> np.ndarray:
+    geometry, boundary = field.geometry, field.geometry.boundary_facets()
+    if not anywhere(geometry.comm, facets is not None):
+        if not anywhere(geometry.comm, len(boundary) > 0):
+            raise ValueError(
+                "The space is periodic all round, so it has no boundary for conditions."
+            )
+        return geometry.exterior
+    chosen = geometry.chosen_facets(boundary if facets is None else facets, "facets")
+    if anywhere(geometry.comm, np.any(chosen & ~geometry.exterior & ~field.interfaces)):
+        seam = " or on a periodic seam" * geometry.is_periodic
+        raise ValueError(
+            f"Some facets are interior{seam}. For a support there, pass them to functionspace as "
+            "interfaces= too. For the boundary, find facets with "
+            f"dolfinx.mesh.locate_entities_boundary(mesh, {geometry.dim - 1}, marker), on this "
+            "mesh and not another mesh."
+        )
+    return chosen

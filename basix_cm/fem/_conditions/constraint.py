@@ -9,21 +9,36 @@ from typing import Any, NamedTuple
 
 import dolfinx.fem
 import numpy as np
+import scipy.sparse
 
 from ..._simplex.block_matrix import BlockMatrix
 from .._base.compat import condition_belongs_to
 from .._base.parallel import anywhere, largest_magnitude, local_size, share
+from .._base.shapes import Side
+from .._base.warn import warn
 from .._forms.rules import Rule
 from .._spaces.fields import Field, SmoothField
 from .._spaces.space import FunctionSpace
 from . import rounding
 from .boundary import Boundary
 from .conditions import Condition, DirichletBC, PointSupport
+from .curved import CurvedBoundary
+from .interior import check_both_sides
+from .tied import TiedConditions
 from .traces import Traces
 
 
 class Constraint:
     """Stock conditions, or none: Z only selects. Arrays hold owned and ghost DOFs."""
+
+    #: The conditions that must be imposed weakly, if there are any.
+    curved: CurvedBoundary | None = None
+    #: For each component, the part of Z that mixes the copies of nodes, over the scalar DOFs.
+    across_copies: Sequence[scipy.sparse.csr_array] = ()
+    #: The most unknowns that one component on a cell then depends on.
+    widest_cell = 0
+    #: Why the conditions will lock the solution, if they will.
+    complaint: str | None = None
 
     def __init__(self, field: Field, bcs: Sequence[Any] = ()) -> None:
         self.field, self._bcs = field, bcs
@@ -51,7 +66,7 @@ class Constraint:
         """Apply the part of Z that does more than select, in place."""
 
     def restrict_basis(self, basis: BlockMatrix, cells: np.ndarray, component: int) -> BlockMatrix:
-        """Multiply `Field.basis` by that part of Z."""
+        """Multiply `Field.basis` by that part of Z, but for `across_copies`."""
         return basis
 
 
@@ -70,9 +85,13 @@ class SmoothConstraint(Constraint):
 
     def __init__(self, field: SmoothField, bcs: Sequence[Condition]) -> None:
         super().__init__(field)
-        on_facets = [bc for bc in bcs if isinstance(bc, DirichletBC)]
+        self._on_facets = on_facets = [bc for bc in bcs if isinstance(bc, DirichletBC)]
         self._supports = [bc for bc in bcs if isinstance(bc, PointSupport)]
         self._boundary = Boundary(field, on_facets) if on_facets else None
+        self.complaint = self._boundary.complaint if self._boundary else None
+        curved = field.geometry.curved_facets
+        if anywhere(field.comm, any(np.any(bc._chosen & curved) for bc in on_facets)):
+            self.curved = CurvedBoundary(field, on_facets)
         self._traces: dict[int, Traces] = {}
         self._mixings: list[_Mixing] = []
         self._checked_degree = 0
@@ -80,33 +99,78 @@ class SmoothConstraint(Constraint):
             if self._boundary and field.layout.counts[d]:
                 self._traces[d] = traces = Traces(self._boundary, d)
                 self.free[field.entity_indices(d, traces.entities)] = traces.free
-                self._add_mixing(d, traces)
-        self._free_of_facets = self.free.copy()
+                self._add_mixing(d, traces.entities, traces.free, traces.extension)
+        self._free_of_facets = self.share(self.free).copy()
         for support in self._supports:
             self.free[self._supported(support)] = False
         self.free = self.share(self.free)
+        self._tied: list[TiedConditions] = []
+        if field.ties:
+            self._tie()
 
-    def _add_mixing(self, entity_dim: int, traces: Traces) -> None:
-        index_map = self.field.geometry.topology.index_map(entity_dim)
-        mixes = np.any(traces.extension.any(axis=3) & ~traces.free, axis=(1, 2))
+    def _add_mixing(
+        self, entity_dim: int, owned: np.ndarray, free: np.ndarray, blocks: np.ndarray
+    ) -> None:
+        index_map = self.field.skeleton.index_maps[entity_dim]
+        mixes = np.any(blocks.any(axis=3) & ~free, axis=(1, 2))
         if not anywhere(index_map.comm, mixes.any()):
             return
-        extension = np.zeros((local_size(index_map), *traces.extension.shape[1:]))
-        extension[traces.entities[mixes]] = traces.extension[mixes]
+        extension = np.zeros((local_size(index_map), *blocks.shape[1:]))
+        extension[owned[mixes]] = blocks[mixes]
         extension = share(index_map, extension)
         entities = np.flatnonzero(extension.any(axis=(1, 2, 3)))
-        rows = np.full(len(extension), -1)
-        rows[entities] = np.arange(len(entities))
-        indices = self.field.entity_indices(entity_dim, entities)
-        self._mixings.append(_Mixing(entity_dim, rows, indices, extension[entities]))
+        self._mixings.append(_mixing(self.field, entity_dim, entities, extension[entities]))
+
+    def _tie(self) -> None:
+        """On nodes with copies, replace the sectors' own conditions by their family's."""
+        field, own, step = self.field, self.matrix(), self.field.components
+        assert field.ties
+        self._tied = [TiedConditions(field.ties, own[i::step, i::step]) for i in range(step)]
+        self.across_copies = [tied.extension for tied in self._tied]
+        widths = sum(
+            count * copies[nodes].sum(axis=1)
+            for count, copies, nodes in zip(
+                field.layout.counts, field.skeleton.copies, field.cell_entities, strict=True
+            )
+        )
+        self.widest_cell = int(largest_magnitude(field.comm, widths))
+        for d, copies in enumerate(field.skeleton.copies):
+            indices = field.entity_indices(d, copies > 1)
+            for i, tied in enumerate(self._tied):
+                self.free[indices[:, i]] = tied.free[indices[:, i] // step]
+        for number, (d, rows, _, extension) in enumerate(self._mixings):
+            single = np.flatnonzero((rows >= 0) & (field.skeleton.copies[d] == 1))
+            self._mixings[number] = _mixing(field, d, single, extension[rows[single]])
+
+    def matrix(self) -> scipy.sparse.csr_array:
+        """Z, with a zero column for each DOF that is not free."""
+        size, step = self.field.size, self.field.components
+        plain, parts = np.ones(size, dtype=bool), []
+        for _, _, indices, extension in self._mixings:
+            plain[indices], at = False, np.nonzero(extension)
+            parts.append((extension[at], indices[at[:3]], indices[*at[:2], at[3]]))
+        parts.append((np.ones(plain.sum()), np.flatnonzero(plain), np.flatnonzero(plain)))
+        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
+        matrix = scipy.sparse.csr_array((values, (rows, columns)), (size, size))
+        if self.across_copies:
+            units = np.eye(step)[:, :, None] * np.eye(step)
+            matrix = matrix @ sum(map(scipy.sparse.kron, self.across_copies, units))
+        return scipy.sparse.csr_array(matrix @ scipy.sparse.diags_array(1.0 * self.free))
 
     def _supported(self, support: PointSupport) -> np.ndarray:
         """The positions (component, vertex) of the values that a support fixes."""
-        return self.field.entity_indices(0, support._vertices)[:, support._components, 0].T
+        return self.field.entity_indices(0, support._nodes)[:, support._components, 0].T
 
     def lift(self) -> np.ndarray:
+        """g, from the present data, which is also read for the curved facets."""
         values = np.zeros(self.field.size)
-        if self._boundary and not self._boundary.is_homogeneous():
+        given = any(not sampler.is_zero for bc in self._on_facets for sampler in bc._data.values())
+        given = anywhere(self.field.comm, given)
+        if given and self.field.ties:
+            check_both_sides(self.field, self._on_facets)
+        if self.curved:
+            self.curved.update()
+        if self._boundary and given:
             samples = self._boundary.samples()
             degree = self._boundary.degree_of(samples)
             values = self._lift_facets(self._boundary, samples, degree)
@@ -117,6 +181,8 @@ class SmoothConstraint(Constraint):
                 self._checked_degree = worst
         for support in self._supports:
             self._lift_support(support, values)
+        for component, tied in enumerate(self._tied):
+            tied.lift(values[component :: self.field.components])
         return self.share(values)
 
     def _lift_facets(self, boundary: Boundary, samples: np.ndarray, degree: int) -> np.ndarray:
@@ -126,20 +192,41 @@ class SmoothConstraint(Constraint):
         return self.share(values)
 
     def _lift_support(self, support: PointSupport, values: np.ndarray) -> None:
-        geometry, at = self.field.geometry, self._supported(support)
-        side = geometry.side_of(support._vertices, 0, sort=False)
-        given = support._data(side, Rule(geometry.dim, np.ones((1, 1))))[:, :, 0]
-        vertex_values = values[self.field.entity_indices(0, slice(None))[:, :, 0]]
-        largest = largest_magnitude(geometry.comm, vertex_values)
-        on_facets = ~self._free_of_facets[at]
-        if anywhere(geometry.comm, np.any(np.abs(given - values[at])[on_facets] > 1e-6 * largest)):
+        field, at, of_cells = self.field, self._supported(support), self.field.skeleton.of_cells[0]
+        cells, local = np.nonzero(support._nodes[of_cells[: field.geometry.owned_cells]])
+        side = Side(cells, (local[:, None] + np.arange(field.dim + 1)) % (field.dim + 1))
+        sampled = support._data(side, Rule(field.dim, np.ones((1, 1))))[:, :, 0].T
+        given = self._at_vertices(of_cells[cells, local], sampled)[support._nodes].T
+        # What the facets ask of each vertex; NaN where they ask nothing.
+        first = field.entity_indices(0, slice(None))[:, :, 0]
+        on_facets = np.where(self._free_of_facets[first], np.nan, values[first])
+        strong = ~np.isnan(on_facets[support._nodes][:, support._components].T)
+        if self.curved:
+            vertices, weak = self.curved.vertex_values()
+            nodes = of_cells[self.curved.side.cells[:, None], vertices]
+            weak = self._at_vertices(nodes.ravel(), weak.reshape(-1, field.components))
+            on_facets = np.where(np.isnan(on_facets), weak, on_facets)
+        asked = on_facets[support._nodes][:, support._components].T
+        largest = largest_magnitude(field.comm, np.nan_to_num(on_facets))
+        if anywhere(field.comm, np.any(np.abs(given - asked) > 1e-6 * largest)):
             raise ValueError("A point support contradicts the value on its facet; drop one.")
-        values[at] = np.where(on_facets, values[at], given)
+        values[at] = np.where(strong, values[at], given)
+
+    def _at_vertices(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The mean (node, column) of the values that are not NaN, over all ranks."""
+        index_map = self.field.skeleton.index_maps[0]
+        sums = np.zeros((local_size(index_map), 2, values.shape[1]))
+        np.add.at(sums, nodes, np.stack([np.nan_to_num(values), ~np.isnan(values)], axis=1))
+        total, count = np.moveaxis(share(index_map, sums, add_ghosts=True), 1, 0)
+        return np.divide(total, count, where=count > 0, out=np.full_like(total, np.nan))
 
     def extend(self, array: np.ndarray, transpose: bool = False) -> None:
         for _, _, indices, extension in self._mixings:
             matrix = extension.mT if transpose else extension
             array[indices] = (matrix @ array[indices][..., None])[..., 0]
+        for component, across in enumerate(self.across_copies):
+            own = array[component :: self.field.components]
+            own[:] = (across.T if transpose else across) @ own
 
     def restrict_basis(self, basis: BlockMatrix, cells: np.ndarray, component: int) -> BlockMatrix:
         result = basis
@@ -156,6 +243,14 @@ class SmoothConstraint(Constraint):
                     if d == 0:
                         result.vertices[hit, entity[0]] = basis.vertices[hit, entity[0]] @ factor
         return result
+
+
+def _mixing(
+    field: SmoothField, entity_dim: int, entities: np.ndarray, extension: np.ndarray
+) -> _Mixing:
+    rows = np.full(len(field.first_dofs[entity_dim]), -1)
+    rows[entities] = np.arange(len(entities))
+    return _Mixing(entity_dim, rows, field.entity_indices(entity_dim, entities), extension)
 
 
 def constraints(spaces: list[Any], fields: list[Field], bcs: Any) -> list[Constraint]:
@@ -175,10 +270,13 @@ def constraints(spaces: list[Any], fields: list[Field], bcs: Any) -> list[Constr
                 "Create it on the space object of the test function."
             )
         by_block[blocks[0]].append(bc)
-    return [
+    result = [
         SmoothConstraint(field, own) if isinstance(field, SmoothField) else Constraint(field, own)
         for field, own in zip(fields, by_block, strict=True)
     ]
+    if complaints := [constraint.complaint for constraint in result if constraint.complaint]:
+        warn(complaints[0])
+    return result
 
 
 def _applies(bc: Any, space: Any) -> bool:

@@ -1,19 +1,14 @@
-"""The conditions on the boundary entities of one dimension, worked out by their owners.
-
-The owner of a vertex or an edge may hold none of its boundary facets, so each facet sends
-its plane, and later its data, to the owners of its sub-entities.
-"""
+"""The conditions on the nodes of one dimension, worked out by their owners."""
 
 import numpy as np
 
-from ..._combinatorics.family import entities
 from ..._combinatorics.multiindex import multiindices, position
 from ..._simplex.bernstein import derivatives_on_entity
 from ..._simplex.functionals import Block
-from ..._simplex.geometry import normal_frames
-from .._base.parallel import Route, collective_errors, owners
+from ..._simplex.jets import Facets, Jet, merge_planes
+from .._base.parallel import collective_errors
+from .._spaces.planes import Stars
 from .boundary import Boundary
-from .jets import Facets, Jet, merge_planes
 
 
 class Traces:
@@ -26,41 +21,23 @@ class Traces:
     """
 
     def __init__(self, boundary: Boundary, entity_dim: int) -> None:
-        field, self._boundary = boundary.field, boundary
-        self._parts = entities(field.dim - 1, entity_dim)
+        field, planes = boundary.field, boundary.planes
         self._blocks = field.layout.blocks_of_dim(entity_dim)
         self._count = field.layout.counts[entity_dim]
-        index_map, side = field.geometry.topology.index_map(entity_dim), boundary.side
-        local = field.geometry.entities_at(side.cells, side.order[:, self._parts]).T.ravel()
-        self._route = Route(field.comm, owners(index_map)[local])
-        owned = self._route.send(index_map.local_to_global(local)) - index_map.local_range[0]
-        self.entities, receivers = np.unique(owned, return_inverse=True)
-
-        self._tangents, bases = zip(*map(self._directions, self._parts), strict=True)
-        of_facets = (boundary.prescribed, boundary.tolerances, boundary.doubts)
-        narrowness = [np.linalg.norm(tangents, axis=(1, 2)) for tangents in self._tangents]
-        by_part = (bases, *([array] * len(self._parts) for array in of_facets), narrowness)
-        received = [self._route.send(np.concatenate(arrays)) for arrays in by_part]
+        self._stars = stars = Stars(field.skeleton, planes, entity_dim)
+        self.entities = stars.nodes
+        narrowness = [np.linalg.norm(tangents, axis=(1, 2)) for tangents in stars.tangents]
+        received = [
+            stars.bases,
+            *map(stars.send, (boundary.prescribed, planes.tolerances, planes.doubts)),
+            stars.route.send(np.concatenate(narrowness)),
+        ]
         shape = (len(self.entities), field.components, self._count)
         self.free, self.extension = np.ones(shape, dtype=bool), np.zeros((*shape, self._count))
         self._jets: list[tuple[np.ndarray, np.ndarray, int, Block, Jet]] = []
         with collective_errors(field.geometry.comm):
-            # Entities with equally many facets are treated together.
-            by_entity, facets = np.argsort(receivers, kind="stable"), np.bincount(receivers)
-            for number in np.unique(facets):
-                group = np.flatnonzero(facets == number)
-                messages = by_entity[(np.cumsum(facets) - facets)[group, None] + np.arange(number)]
+            for group, messages in stars.groups():
                 self._constrain(group, messages, Facets(*(array[messages] for array in received)))
-
-    def _directions(self, part: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
-        """The facets' tangents across one sub-entity, in barycentric terms, and the bases.
-
-        A basis is those tangents and the normal, in the coordinates of the entity's frame.
-        """
-        corners, normals = self._boundary.corners[:, part], self._boundary.normals[:, None]
-        tangents = normal_frames(np.concatenate([corners - corners[:, :1], normals], axis=1))
-        bases = np.concatenate([tangents, normals], axis=1) @ normal_frames(corners).mT
-        return tangents @ self._boundary.gradients, bases
 
     def _constrain(self, group: np.ndarray, messages: np.ndarray, facets: Facets) -> None:
         merged = merge_planes(facets)
@@ -76,8 +53,8 @@ class Traces:
 
     def lift(self, data: np.ndarray, degree: int) -> np.ndarray:
         """DOFs (entity, component, dof) that meet the fitted data and are zero where free."""
-        pairs = zip(self._parts, self._tangents, strict=True)
-        entries = self._route.send(
+        pairs = zip(self._stars.parts, self._stars.tangents, strict=True)
+        entries = self._stars.route.send(
             np.concatenate([self._entries(data, degree, *pair) for pair in pairs])
         )
         dofs = np.zeros(self.free.shape)

@@ -1,49 +1,97 @@
-"""The values of a form's terminals on a batch of cells or facets."""
+"""The values of a form's leaves on a batch of straight cells or facets."""
 
-from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import ufl.classes as uc
 
-from ..._combinatorics.multiindex import position
+from ..._combinatorics.multiindex import rank_of
 from ..._simplex import bernstein
 from ..._simplex.geometry import barycentric_gradients, edge_vectors, volumes
 from ..._simplex.powers import symmetric_powers
-from .._base.geometry import Side
+from .._base.shapes import Shapes, Side
+from .._spaces.fields import Field
 from . import quantities
 from .graph import Program
+from .leaves import (
+    CellData,
+    ConstantLeaf,
+    Derivative,
+    FunctionLeaf,
+    GeometryLeaf,
+    InsideLeaf,
+    Leaf,
+    NormalLeaf,
+    TableLeaf,
+)
 from .rules import Rule
-from .terminals import ConstantLeaf, FunctionLeaf, GeometryLeaf, Inputs, Source
 
 _Value = TypeVar("_Value")
 
+ALL = slice(None)
 #: The arrays of so many quadrature points stay in cache while a program runs.
-_POINTS_AT_ONCE = 16_000
+POINTS_AT_ONCE = 16_000
+
+
+class Cells(NamedTuple):
+    """The cells on one side of a batch."""
+
+    shapes: Shapes
+    side: Side
+    #: For cells of other ranks, the rows that were fetched in place of reading them here.
+    fetched: dict[Hashable, Any] | None = None
 
 
 class Batch:
-    """Some entities with a rule. What is computed cell by cell is computed once."""
+    """Some entities with a rule. What is computed cell by cell is computed once.
 
-    def __init__(self, inputs: Inputs, sides: list[Side], rule: Rule) -> None:
-        self.inputs, self.sides, self.rule = inputs, sides, rule
-        self.size = len(sides[0].cells)
-        self._corners = [inputs.geometry.corners(side) for side in sides]
-        self._known: dict[tuple, Any] = {}
+    The integral of f over an entity is its measure times the sum of f times the weights.
+    """
 
-    def once(self, key: tuple, compute: Callable[[], _Value]) -> _Value:
+    #: The share of the way to a cell's centre at which a one-sided limit is taken.
+    _INSET = 1e-3
+
+    def __init__(self, cells: list[Cells], rule: Rule) -> None:
+        self.cells, self.sides, self.rule = cells, [each.side for each in cells], rule
+        self.size = len(self.sides[0].cells)
+        self._corners = [each.shapes.corners(each.side) for each in cells]
+        self._known: dict[Hashable, Any] = {}
+
+    def once(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
         if key not in self._known:
             self._known[key] = compute()
         return self._known[key]
 
     @property
     def measures(self) -> np.ndarray:
-        """The volume of each entity."""
+        """The volume of each straight entity."""
         corners = self._corners[0][:, : self.rule.entity_dim + 1]
-        return self.once(("measures",), lambda: volumes(corners))
+        return self.once("measures", lambda: volumes(corners))
+
+    def weights(self, rows: slice = ALL) -> np.ndarray:
+        """(point,), or (cell, point) where they differ between cells."""
+        return self.rule.weights
+
+    def means(self, values: np.ndarray, rows: slice) -> np.ndarray:
+        """The weighted sums (cell,) of a program's output."""
+        weights = self.rule.weights
+        return values @ weights if values.shape[1] > 1 else values[:, 0] * weights.sum()
+
+    def moments(
+        self, outputs: list[np.ndarray], field: Field, side: int, degree: int, rows: slice
+    ) -> list[np.ndarray]:
+        """For each output, the weighted sums (cell, polynomial) of it times Bernstein's basis."""
+        rule = self.rule
+        return [
+            (values * rule.weights) @ rule.values(degree)
+            if values.shape[1] > 1
+            else values * rule.means(degree)
+            for values in outputs
+        ]
 
     def to_physical(self, side: int, order: int) -> np.ndarray:
-        """Physical derivatives in terms of reference ones, (cell, physical, reference)."""
+        """Derivatives on the straight cell in terms of reference ones, (cell, ·, reference)."""
         if order == 0:
             return np.ones((self.size, 1, 1))
         inverse = self.once(("inverse", side), lambda: barycentric_gradients(self._corners[side]))
@@ -51,62 +99,90 @@ class Batch:
             ("powers", side, order), lambda: symmetric_powers(inverse[:, :, 1:], order)[-1]
         )
 
-    def coordinates(self, rows: slice = slice(None), axes: Any = slice(None)) -> np.ndarray:
+    def coordinates(self, rows: slice = ALL, axes: int | slice = ALL, side: int = 0) -> np.ndarray:
         """The points (coordinate, cell, point)."""
-        corners = self._corners[0][rows]
+        corners = self._corners[side][rows]
         edges = np.moveaxis(edge_vectors(corners), 2, 0)[axes]
         return edges @ self.rule.points[:, 1:].T + corners[:, 0].T[axes, :, None]
 
-    def evaluate(self, program: Program, rows: slice = slice(None)) -> list[np.ndarray]:
+    def evaluate(self, program: Program, rows: slice = ALL) -> list[np.ndarray]:
         return program.run(lambda leaf: self._leaf(leaf, rows))
 
     def pieces(self, program: Program) -> Iterator[tuple[slice, list[np.ndarray]]]:
         """Evaluate a program on a few cells at a time."""
-        step = 1 + _POINTS_AT_ONCE // len(self.rule.points)
+        step = self._piece_size(program)
         for start in range(0, self.size, step):
             rows = slice(start, start + step)
             yield rows, self.evaluate(program, rows)
 
-    def _leaf(self, leaf: FunctionLeaf | ConstantLeaf | GeometryLeaf, rows: slice) -> Any:
-        if isinstance(leaf, ConstantLeaf):
-            return float(self.inputs.constants[leaf.number].value[leaf.component])
+    def _piece_size(self, program: Program) -> int:
+        return 1 + POINTS_AT_ONCE // len(self.rule.points)
+
+    def _inside(self) -> "Batch":
+        points = self.rule.points + self._INSET * (1 / (self.rule.dim + 1) - self.rule.points)
+        return type(self)(self.cells, Rule(self.rule.dim, points))
+
+    def _read(self, data: CellData, side: int) -> np.ndarray:
+        _, cells, fetched = self.cells[side]
+        return self.once(
+            (data, side),
+            lambda: data.read(cells) if fetched is None else fetched[data][cells.cells],
+        )
+
+    def _leaf(self, leaf: Leaf, rows: slice) -> np.ndarray | float:
         if isinstance(leaf, FunctionLeaf):
-            coefficients = self.once(leaf, lambda: self._derivative(leaf))[rows]
-            degree = leaf.source.field.degree - sum(leaf.derivative)
-            return coefficients @ self.rule.values(degree).T if degree else coefficients
+            return self._function(leaf, rows)
+        if isinstance(leaf, ConstantLeaf):
+            return float(leaf.constant.value[leaf.component])
+        if isinstance(leaf, InsideLeaf):
+            return self.once("inside", self._inside)._leaf(leaf.leaf, rows)
+        if isinstance(leaf, TableLeaf):
+            return self._read(leaf.source, leaf.side)[rows, None]
+        if isinstance(leaf, NormalLeaf):
+            corners = self._corners[leaf.side]
+            normals = self.once(("normals", leaf.side), lambda: quantities.facet_normals(corners))
+            return normals[rows, None, leaf.derivative.index(1)]
+        assert isinstance(leaf, GeometryLeaf)
         if leaf.kind is uc.SpatialCoordinate:
-            return self.coordinates(rows, leaf.component[0])
+            return self.coordinates(rows, leaf.component[0], leaf.side)
         values = self.once((leaf.kind, leaf.side), lambda: self._quantity(leaf.kind, leaf.side))
         return values[(rows, None, *leaf.component)]
 
     def _quantity(self, kind: type, side: int) -> np.ndarray:
         if kind in quantities.OF_FACET:
             return quantities.OF_FACET[kind](self._corners[side])
-        return quantities.OF_CELL[kind](self.inputs.geometry.vertices[self.sides[side].cells])
+        return quantities.OF_CELL[kind](self.cells[side].shapes.vertices[self.sides[side].cells])
 
-    def _derivative(self, leaf: FunctionLeaf) -> np.ndarray:
-        """The coefficients (cell, coefficient) of one derivative of a function."""
+    def _function(self, leaf: FunctionLeaf, rows: slice) -> np.ndarray:
         source, component, side, derivative = leaf
+        polynomials = self._read(source, side)[:, :, component]
+        return self._values(leaf[:3], polynomials, source.field.degree, side, derivative, rows)
+
+    def _values(
+        self,
+        key: Hashable,
+        polynomials: np.ndarray,
+        degree: int,
+        side: int,
+        derivative: Derivative,
+        rows: slice,
+    ) -> np.ndarray:
+        """One derivative of polynomials (cell, coefficient) on the reference cell."""
         order = sum(derivative)
-        key = (source, component, side, order)
-        return self.once(key, lambda: self._derivatives(*key))[
-            :, int(position(np.array(derivative)))
-        ]
+        derivatives = self._derivatives(key, polynomials, degree, side, order)
+        coefficients = derivatives[rows, rank_of(derivative)]
+        return coefficients @ self.rule.values(degree - order).T if degree > order else coefficients
 
-    def _derivatives(self, source: Source, component: int, side: int, order: int) -> np.ndarray:
-        field = source.field
-        polynomials = self.once(
-            (source, side), lambda: field.polynomials(source.array, self.sides[side])
-        )
-        # Differences come first, so that a large value does not drown a small derivative.
-        reference = bernstein.differentiate(
-            polynomials[:, :, component], field.dim, field.degree, order
-        )
-        return (
-            self.to_physical(side, order) @ np.ascontiguousarray(reference) if order else reference
-        )
+    def _derivatives(
+        self, key: Hashable, polynomials: np.ndarray, degree: int, side: int, order: int
+    ) -> np.ndarray:
+        """The coefficients (cell, derivative, coefficient) of all derivatives of one order."""
 
+        def compute() -> np.ndarray:
+            # Differences come first, so that a large value does not drown a small derivative.
+            reference = bernstein.differentiate(polynomials, self.rule.dim, degree, order)
+            if not order:
+                return reference
+            return self.to_physical(side, order) @ np.ascontiguousarray(reference)
 
-def batches(inputs: Inputs, sides: list[Side], rule: Rule, size: int) -> Iterator[Batch]:
-    for start in range(0, len(sides[0].cells), size):
-        yield Batch(inputs, [side.select(slice(start, start + size)) for side in sides], rule)
+        return self.once((key, order), compute)

@@ -9,9 +9,11 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from ..._simplex.geometry import barycentric_coordinates
 from .._base.compat import tags_belong_to
-from .._base.geometry import Geometry, Side
+from .._base.geometry import Geometry
+from .._base.halo import facet_pairs
 from .._base.parallel import anywhere
 from .._base.search import Search, common_points
+from .._base.shapes import Side
 from .rules import Rule
 
 MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
@@ -47,9 +49,13 @@ def point_rules(geometry: Geometry, data: Points) -> list[tuple[Side, Rule]]:
     search = Search(geometry, data.points if geometry.comm.rank == 0 else data.points[:0])
     rules = []
     for cell in np.unique(search.cells):
-        held = search.points[None, search.cells == cell]
-        coordinates = barycentric_coordinates(geometry.vertices[cell, None], held)[0]
-        rules.append((geometry.whole_cells(cell[None]), Rule(geometry.dim, coordinates)))
+        held, side = search.points[search.cells == cell], geometry.whole_cells(cell[None])
+        if geometry.is_curved[cell]:
+            copies = geometry.curved(side).select(np.zeros(len(held), dtype=int))
+            coordinates = copies.reference_coordinates(held)
+        else:
+            coordinates = barycentric_coordinates(geometry.corners(side), held[None])[0]
+        rules.append((side, Rule(geometry.dim, coordinates)))
     return rules
 
 
@@ -57,21 +63,28 @@ def entity_dim(kind: str, dim: int) -> int:
     return {"cell": dim, "vertex": 0}.get(kind, dim - 1)
 
 
-def sides(geometry: Geometry, kind: str, marker: Any, data: Any) -> list[Side]:
-    """This rank's part of a domain: one `Side`, or two for interior facets."""
-    dim = entity_dim(kind, geometry.dim)
+def sides(geometry: Geometry, kind: str, marker: Any, data: Any) -> list[list[Side]]:
+    """This rank's parts of a domain, each with one `Side`, or two for interior facets."""
+    dim, seam = entity_dim(kind, geometry.dim), geometry.seam
     members = _all_members(geometry, kind)
     if marker != "everywhere":
-        members = np.intersect1d(members, _tagged(geometry, kind, marker, data))
-        if not anywhere(geometry.comm, len(members) > 0):
+        tagged = _tagged(geometry, kind, marker, data)
+        if geometry.is_periodic and kind == "exterior_facet":
+            # A seam is no boundary, but a tag may name one side of it.
+            members = Geometry.boundary_facets(geometry)
+        crosses = geometry.is_periodic and kind == "interior_facet"
+        seam = seam & geometry.marked(tagged) if crosses else np.zeros_like(seam)
+        members = np.intersect1d(members, tagged)
+        if not anywhere(geometry.comm, len(members) > 0 or seam.any()):
             raise ValueError(
                 f"{MEASURES[kind]}({marker}) is empty: no {kind.replace('_', ' ')} has that tag. "
                 "Check the tags, or drop the term."
             )
     if kind == "cell":
-        return [geometry.whole_cells(members)]
+        return [[geometry.whole_cells(members)]]
     inside = kind == "interior_facet"
-    return [geometry.side_of(members, dim, sort=inside, which=which) for which in range(1 + inside)]
+    found = [[geometry.side_of(members, dim, inside, which) for which in range(1 + inside)]]
+    return found + (facet_pairs(geometry, seam)[1:] if inside and geometry.is_periodic else [])
 
 
 def _all_members(geometry: Geometry, kind: str) -> np.ndarray:
@@ -81,7 +94,9 @@ def _all_members(geometry: Geometry, kind: str) -> np.ndarray:
     boundary = geometry.boundary_facets()
     if kind == "exterior_facet":
         return boundary
-    interior = np.setdiff1d(np.arange(topology.index_map(dim).size_local), boundary)
+    interior = np.setdiff1d(
+        np.arange(topology.index_map(dim).size_local), Geometry.boundary_facets(geometry)
+    )
     cells = np.diff(topology.connectivity(dim, geometry.dim).offsets)[interior]
     if anywhere(geometry.comm, np.any(cells < 2)):
         raise ValueError("dS needs ghost cells: create the mesh with GhostMode.shared_facet.")

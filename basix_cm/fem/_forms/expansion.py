@@ -157,7 +157,7 @@ class Expander:
                     "ufl.eq and ufl.ne compare scalars without free indices. Compare each "
                     "component, such as k[0], and join the results with ufl.And or ufl.Or."
                 )
-            case uc.Grad() | uc.Terminal():
+            case uc.Grad() | uc.ReferenceGrad() | uc.Terminal():
                 while isinstance(e, uc.Grad | uc.Restricted):
                     side = e.side() if isinstance(e, uc.Restricted) else side
                     e = e.ufl_operands[0]

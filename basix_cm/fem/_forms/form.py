@@ -4,32 +4,26 @@ from collections import defaultdict
 from copy import copy
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import ufl
-from petsc4py import PETSc
-from ufl.algorithms import estimate_total_polynomial_degree
 from ufl.utils.sorting import canonicalize_metadata
 
-from .._base.geometry import Geometry, Side, require_unmoved
+from .._base.geometry import Geometry, require_unmoved
+from .._base.parallel import anywhere, free_dropped
 from .._spaces.fields import Field, SmoothField
+from .._spaces.space import FunctionSpace
 from . import domains
 from .blocks import Placed, block_of, block_spaces, common_mesh, flatten, integrals_of, wrong_rank
+from .calculus import substitute
+from .degrees import curved_degree, estimated_degree
 from .expansion import Expander, Terms, lower
-from .graph import Program
-from .rules import Rule, quadrature
-from .terminals import FunctionLeaf, Inputs, Source, field_of
-
-
-class Integral(NamedTuple):
-    kind: str
-    sides: list[Side]
-    rule: Rule
-    #: The test and trial factors of each output of the program.
-    pairs: list[tuple[Any, Any]]
-    program: Program
-    cellwise: bool
+from .graph import Graph, Scalar
+from .integrals import Integral, Integrand, integrals
+from .leaves import FunctionLeaf, Leaf, Source
+from .rules import has_own_rule, quadrature
+from .terminals import Inputs, field_of
 
 
 class _Group(NamedTuple):
@@ -48,6 +42,8 @@ class Form:
     Attributes:
         spaces: For the test and then the trial function, the space of each block.
         fields: The same as fields.
+        integrands: The terms, as they can be integrated by parts.
+        integrals: The same, ready for assembly.
     """
 
     def __init__(self, form: Any, rank: int, spaces: list[list[Any]] | None = None) -> None:
@@ -56,11 +52,12 @@ class Form:
         blocks = list(flatten(form, rank))
         self.spaces = block_spaces(blocks, rank, spaces)
         self.fields = [[field_of(space) for space in row] for row in self.spaces]
-        self.inputs = Inputs(Geometry(common_mesh(blocks, self.spaces)))
-        self.comm = self.inputs.geometry.comm
+        self.geometry = _geometry(blocks, self.spaces)
+        self.inputs, self.comm = Inputs(self.geometry), self.geometry.comm
         for field in chain(*self.fields):
             self.inputs.watch(field)
-        self.integrals = [i for group in _groups(blocks) for i in self._compile(group)]
+        self.integrands = [i for group in _groups(blocks) for i in self._compile(group)]
+        self.integrals = self._integrals(self.integrands)
 
     @property
     def all_fields(self) -> list[Field]:
@@ -81,61 +78,75 @@ class Form:
         """Call before each assembly."""
         require_unmoved(self.inputs.geometries)
         self.inputs.refresh()
-        PETSc.garbage_cleanup(self.comm)
+        free_dropped(self.comm)
+
+    def with_integrands(self, integrands: list[Integrand], rank: int | None = None) -> Self:
+        """A form with other terms on the same spaces, or on the test spaces alone. Collective."""
+        other = copy(self)
+        other.rank = self.rank if rank is None else rank
+        other.spaces, other.fields = self.spaces[: other.rank], self.fields[: other.rank]
+        other.integrands, other.integrals = integrands, self._integrals(integrands)
+        return other
 
     def action(self, arrays: list[np.ndarray]) -> "Form":
         """The linear form a(u, ·), where u has the DOFs that `arrays` hold when it is assembled."""
         sources = [Source(*pair) for pair in zip(self.fields[1], arrays, strict=True)]
-        graph, linear = self.inputs.graph, copy(self)
-        linear.rank, linear.spaces, linear.fields = 1, self.spaces[:1], self.fields[:1]
-        linear.integrals = []
-        for integral in self.integrals:
-            terms: Terms = defaultdict(float)
-            for (test, trial), c in zip(integral.pairs, integral.program.outputs, strict=True):
-                value = graph.leaf(FunctionLeaf(sources[trial.block], *trial[1:]))
-                terms[test, None] = graph.add(terms[test, None], graph.multiply(c, value))
-            linear.integrals.append(
-                integral._replace(pairs=list(terms), program=Program(terms.values()))
-            )
-        return linear
+        graph = self.inputs.graph
 
-    def _compile(self, group: _Group) -> list[Integral]:
+        def terms(integrand: Integrand) -> Terms:
+            if not integrand.action:
+                return applied(graph, integrand.terms, sources)
+            stand_ins, linear = integrand.action
+            actual = dict(zip(stand_ins, sources, strict=True))
+
+            def replace(leaf: Leaf) -> Scalar | None:
+                if isinstance(leaf, FunctionLeaf) and leaf.source in actual:
+                    return graph.leaf(leaf._replace(source=actual[leaf.source]))
+                return None
+
+            return dict(zip(linear, substitute(graph, linear.values(), replace), strict=True))
+
+        return self.with_integrands([i._replace(terms=terms(i)) for i in self.integrands], rank=1)
+
+    def _integrals(self, integrands: list[Integrand]) -> list[Integral]:
+        geometry, graph, fields = self.geometry, self.inputs.graph, self.all_fields
+        return [
+            i for integrand in integrands for i in integrals(geometry, graph, integrand, fields)
+        ]
+
+    def _compile(self, group: _Group) -> list[Integrand]:
         estimate, parts = 0, []
         for place, integrand in group.integrands:
             terminals = partial(self.inputs.expand, group.kind, partial(self._argument, place))
             expander = Expander(self.inputs.graph, terminals)
             integrand = lower(integrand)
-            estimate = max(estimate, estimate_total_polynomial_degree(integrand))
+            estimate = max(estimate, estimated_degree(integrand))
             parts.append(expander.expand(integrand))
         terms = {pair: c for pair, c in expander.total(parts).items() if c != 0}
         absent = (self.rank < 1, self.rank < 2)
         if any((test is None, trial is None) != absent for test, trial in terms):
             raise wrong_rank(self.rank)
-        program, cellwise = Program(terms.values()), bool(group.metadata.get("cellwise"))
-        return [
-            Integral(group.kind, sides, rule, list(terms), program, cellwise)
-            for sides, rule in self._domains(group, estimate, program)
-            if terms
-        ]
+        found = self._on_domains(group, terms, estimate)
+        return found if terms else []
 
-    def _domains(
-        self, group: _Group, estimate: int, program: Program
-    ) -> list[tuple[list[Side], Rule]]:
-        geometry, kind, fields = self.inputs.geometry, group.kind, self.all_fields
+    def _on_domains(self, group: _Group, terms: Terms, estimate: int) -> list[Integrand]:
+        geometry, kind, metadata = self.geometry, group.kind, group.metadata
         if isinstance(group.data, domains.Points):
             if group.marker != "everywhere":
                 raise ValueError("A point_measure has no tags: create one for each set of points.")
-            return [([side], rule) for side, rule in domains.point_rules(geometry, group.data)]
-        highest = max((field.degree for field in fields), default=0)
+            rules = domains.point_rules(geometry, group.data)
+            return [Integrand(kind, [side], terms, rule, rule) for side, rule in rules]
+        highest = max((field.degree for field in self.all_fields), default=0)
         entity_dim = domains.entity_dim(kind, geometry.dim)
-        rule = quadrature(geometry.dim, entity_dim, group.metadata, estimate, highest)
-        sides = domains.sides(geometry, kind, group.marker, group.data)
-        smooth = [field for field in fields if isinstance(field, SmoothField)]
-        exact = rule.degree >= estimate and _is_cellwise_constant(program)
-        if smooth and exact and kind == "cell":
-            # Any order of the vertices gives the same result, and the basis's own is fastest.
-            sides = [smooth[0].sorted_cells.select(sides[0].cells)]
-        return [(sides, rule)]
+        rule = curved_rule = quadrature(geometry.dim, entity_dim, metadata, estimate, highest)
+        if geometry.has_curves and not has_own_rule(metadata):
+            degree = curved_degree(geometry, entity_dim, estimate)
+            curved_rule = quadrature(geometry.dim, entity_dim, metadata, degree, highest)
+        exact, cellwise = rule.degree >= estimate, bool(metadata.get("cellwise"))
+        return [
+            Integrand(kind, sides, terms, rule, curved_rule, exact, cellwise)
+            for sides in domains.sides(geometry, kind, group.marker, group.data)
+        ]
 
     def _argument(self, place: tuple, argument: ufl.Argument) -> tuple[int, Field]:
         block = block_of(place, argument)
@@ -143,12 +154,13 @@ class Form:
 
     def nonconforming(self) -> str | None:
         """A complaint if cells take derivatives that the spaces lack and no dS term makes up."""
-        if any(integral.kind == "interior_facet" for integral in self.integrals):
+        if any(integrand.kind == "interior_facet" for integrand in self.integrands):
             return None
-        for integral in self.integrals:
-            checked = integral.kind == "cell" and not integral.cellwise
-            for pair in integral.pairs if checked else ():
+        for integrand in self.integrands:
+            checked = integrand.kind == "cell" and not integrand.cellwise
+            for pair in integrand.terms if checked else ():
                 for fields, factor in zip(self.fields, pair, strict=False):
+                    assert factor is not None
                     order, smoothness = sum(factor.derivative), fields[factor.block].smoothness
                     if smoothness >= 0 and order > smoothness + 1:
                         return (
@@ -160,13 +172,37 @@ class Form:
         return None
 
 
-def _is_cellwise_constant(program: Program) -> bool:
-    return not any(
-        leaf.source.field.degree > sum(leaf.derivative)
-        if isinstance(leaf, FunctionLeaf)
-        else getattr(leaf, "kind", None) is ufl.SpatialCoordinate
-        for leaf in program.leaves
-    )
+def applied(graph: Graph, terms: Terms, sources: list[Source]) -> Terms:
+    """Bilinear terms, with the trial function of each block replaced by a function."""
+    linear: Terms = defaultdict(float)
+    for (test, trial), c in terms.items():
+        assert trial is not None
+        value = graph.leaf(FunctionLeaf(sources[trial.block], *trial[1:]))
+        linear[test, None] = graph.add(linear[test, None], graph.multiply(c, value))
+    return dict(linear)
+
+
+def _geometry(blocks: list[Placed], spaces: list[list[Any]]) -> Geometry:
+    """That of the form's smooth spaces, if it has any; one periodic space makes it periodic."""
+    mesh = common_mesh(blocks, spaces)
+    functions = [f for _, form in blocks if isinstance(form, ufl.Form) for f in form.coefficients()]
+    geometries = [
+        space._field.geometry
+        for space in (*chain(*spaces), *(function.ufl_function_space() for function in functions))
+        if isinstance(space, FunctionSpace) and space.ufl_domain() == mesh.ufl_domain()
+    ]
+    if not (periodic := [each for each in geometries if each.is_periodic]):
+        return geometries[0] if geometries else Geometry(mesh)
+    differ = any(not np.array_equal(each.seam, periodic[0].seam) for each in periodic)
+    if anywhere(periodic[0].comm, differ):
+        raise ValueError("The spaces of a form have different periods. Give them all the same.")
+    own = [field for field in map(field_of, chain(*spaces)) if field.smoothness >= 0 < field.degree]
+    if len({isinstance(f, SmoothField) and f.geometry.is_periodic for f in own}) > 1:
+        raise ValueError(
+            "A periodic space is coupled to a continuous one that is not periodic. Create that "
+            "one with basix_cm.fem.functionspace and periodic= too; smoothness=0 is Lagrange."
+        )
+    return periodic[0]
 
 
 def _groups(blocks: list[Placed]) -> list[_Group]:

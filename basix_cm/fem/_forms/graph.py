@@ -1,9 +1,13 @@
 """Scalar expressions in which equal parts are shared, and their evaluation by NumPy."""
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Container, Hashable, Iterable
+from itertools import count
 from typing import Any
 
 import numpy as np
+
+#: Nodes of all graphs are numbered in one sequence, so a program may mix them.
+_numbers = count()
 
 
 class Node:
@@ -51,10 +55,19 @@ class Graph:
             rest = self._node(np.multiply, tuple(sorted((first, second), key=_age)))
         return rest if factor == 1 else self._node(np.multiply, (factor, rest))
 
+    def subtract(self, a: Scalar, b: Scalar) -> Scalar:
+        return self.add(a, self.multiply(-1.0, b))
+
+    def dot(self, first: Iterable[Scalar], second: Iterable[Scalar]) -> Scalar:
+        total: Scalar = 0.0
+        for a, b in zip(first, second, strict=True):
+            total = self.add(total, self.multiply(a, b))
+        return total
+
     def _node(self, operation: Any, operands: tuple[Scalar, ...]) -> Node:
         key = (operation, operands)
         if key not in self._nodes:
-            self._nodes[key] = Node(len(self._nodes), operation, operands)
+            self._nodes[key] = Node(next(_numbers), operation, operands)
         return self._nodes[key]
 
 
@@ -73,19 +86,24 @@ def _age(scalar: Scalar) -> int:
     return scalar.number if isinstance(scalar, Node) else -1
 
 
+def ancestors(scalars: Iterable[Scalar], known: Container[Scalar] = ()) -> list[Node]:
+    """The nodes that some scalars need, operands first, as far as they are not known."""
+    needed: set[Node] = set()
+    pending = list(scalars)
+    while pending:
+        node = pending.pop()
+        if isinstance(node, Node) and node not in needed and node not in known:
+            needed.add(node)
+            pending.extend(node.operands)
+    return sorted(needed, key=_age)
+
+
 class Program:
     """The steps that compute some scalars, each array dropped after its last use."""
 
     def __init__(self, outputs: Iterable[Scalar]) -> None:
         self.outputs = list(outputs)
-        needed: set[Node] = set()
-        pending = list(self.outputs)
-        while pending:
-            node = pending.pop()
-            if isinstance(node, Node) and node not in needed:
-                needed.add(node)
-                pending.extend(node.operands)
-        steps = sorted(needed, key=_age)
+        steps = ancestors(self.outputs)
         last_use = {o: node for node in steps for o in node.operands if isinstance(o, Node)}
         kept = set(self.outputs)
         self._steps = [

@@ -42,7 +42,6 @@ OF_CELL: dict[type, Quantity] = {
     uc.JacobianInverse: lambda corners: np.linalg.inv(edge_vectors(corners).mT),
 }
 OF_FACET: dict[type, Quantity] = {
-    uc.FacetNormal: facet_normals,
     uc.FacetArea: lambda corners: volumes(corners[:, :-1]),
     uc.MaxFacetEdgeLength: lambda corners: _longest(corners[:, :-1]),
     uc.MinFacetEdgeLength: lambda corners: _shortest(corners[:, :-1]),

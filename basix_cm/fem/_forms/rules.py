@@ -11,7 +11,7 @@ from ..._basix_element import simplex_type
 from ..._combinatorics.family import whole_number
 from ..._combinatorics.multiindex import count
 from ..._simplex import bernstein
-from .._spaces.fields import barycentric
+from .._base.shapes import barycentric
 
 _KEYS = {
     "quadrature_degree",
@@ -62,6 +62,12 @@ def _values(rule: Rule, degree: int) -> np.ndarray:
 
 def _means(rule: Rule, degree: int) -> np.ndarray:
     return rule.weights @ rule.values(degree)
+
+
+def has_own_rule(metadata: dict) -> bool:
+    """Whether the user has chosen the points, which then hold on curved cells too."""
+    chosen = metadata.get("quadrature_rule") in ("vertex", "custom")
+    return chosen or metadata.get("quadrature_degree") not in (None, -1)
 
 
 def quadrature(

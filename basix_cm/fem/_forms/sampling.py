@@ -6,14 +6,45 @@ from typing import Any, NoReturn
 import numpy as np
 import ufl
 
+from ..._simplex import bernstein
 from ..._simplex.evaluation import real_array
-from .._base.geometry import Geometry, Side, require_unmoved
+from ..._simplex.projection import least_squares, projection
+from .._base.geometry import Geometry, require_unmoved
 from .._base.parallel import collective_errors
-from .batch import Batch, batches
+from .._base.shapes import Side, rounding_distance
+from .batch import Batch
+from .curved_batch import CurvedBatch
 from .expansion import PLAIN, Expander, lower
-from .graph import Program
+from .graph import Program, Scalar
+from .integrals import values_at
 from .rules import Rule
+from .spatial import straightened
 from .terminals import Inputs
+
+
+class Scalars:
+    """Evaluates scalars of a graph on any cells."""
+
+    def __init__(self, inputs: Inputs, scalars: list[Scalar]) -> None:
+        self._inputs = inputs
+        self._curved, self._straight = (
+            Program(scalars),
+            Program(straightened(inputs.graph, scalars)),
+        )
+
+    def __call__(self, side: Side, rule: Rule) -> np.ndarray:
+        """Values (scalar, cell, point)."""
+        sizes = [source.field.polynomials_per_cell for source in self._inputs.sources]
+        arguments = (self._read, len(self._curved.outputs), max(sizes, default=1))
+        return values_at(self._inputs.geometry, side, rule, *arguments)
+
+    def _read(self, batch: Batch) -> np.ndarray:
+        program = self._curved if isinstance(batch, CurvedBatch) else self._straight
+        values = np.empty((len(program.outputs), batch.size, len(batch.rule.points)))
+        for rows, outputs in batch.pieces(program):
+            for scalar, output in zip(values, outputs, strict=True):
+                scalar[rows] = output
+        return values
 
 
 class Sampler:
@@ -24,7 +55,7 @@ class Sampler:
             data = ufl.as_tensor(data)
         self._inputs, self._data, self._shape = Inputs(geometry), data, shape
         self._components = int(np.prod(shape))
-        self._program = None
+        self._scalars: Scalars | None = None
         if isinstance(data, ufl.core.expr.Expr):
             if data.ufl_shape != shape or data.ufl_free_indices:
                 raise ValueError(
@@ -34,9 +65,8 @@ class Sampler:
                 self._inputs.graph, partial(self._inputs.expand, kind, _no_argument)
             )
             data = lower(data)
-            self._program = Program(
-                expander.expand(data, c).get(PLAIN, 0.0) for c in np.ndindex(shape)
-            )
+            entries = [expander.expand(data, c).get(PLAIN, 0.0) for c in np.ndindex(shape)]
+            self._scalars = Scalars(self._inputs, entries)
         elif not callable(data):
             with collective_errors(geometry.comm):
                 self._numbers()
@@ -44,7 +74,7 @@ class Sampler:
     @property
     def is_zero(self) -> bool:
         """Whether the data is a plain zero at present."""
-        return not (self._program or callable(self._data) or np.any(self._data))
+        return not (self._scalars or callable(self._data) or np.any(self._data))
 
     def __call__(self, side: Side, rule: Rule) -> np.ndarray:
         """Values (component, cell, point). Collective."""
@@ -52,26 +82,42 @@ class Sampler:
         self._inputs.refresh()
         values = np.empty((self._components, len(side.cells), len(rule.points)))
         with collective_errors(self._inputs.geometry.comm):
-            if self._program:
-                self._run(self._program, side, rule, values)
+            if self._scalars:
+                values = self._scalars(side, rule)
             elif callable(self._data):
-                values[:] = self._call(Batch(self._inputs, [side], rule)).reshape(values.shape)
+                values[:] = self._call(side, rule).reshape(values.shape)
             else:
                 values[:] = self._numbers().reshape(-1, 1, 1)
             real_array("The data", values)
         return values
 
-    def _run(self, program: Program, side: Side, rule: Rule, values: np.ndarray) -> None:
-        size = 1 + 10**6 // len(rule.points)
-        for number, batch in enumerate(batches(self._inputs, [side], rule, size)):
-            for rows, outputs in batch.pieces(program):
-                for component, output in zip(values, outputs, strict=True):
-                    component[number * size : (number + 1) * size][rows] = output
+    def on_straight(self, side: Side, entity_dim: int, degree: int) -> np.ndarray:
+        """Values at the points of `projection` on straight cells or their last facets. Collective.
 
-    def _call(self, batch: Batch) -> np.ndarray:
+        Where a cell is curved, the data is read on the true entity, and fitted at that degree.
+        """
+        geometry, fit = self._inputs.geometry, projection(entity_dim, 0, degree)
+        rule = Rule(geometry.dim, fit.points)
+        values, curved = self(side, rule), np.flatnonzero(geometry.is_curved[side.cells])
+        step = 1 + 10**6 // len(rule.points) ** 2
+        for rows in np.split(curved, range(step, len(curved), step)) if len(curved) else ():
+            cells = geometry.curved(side.select(rows))
+            shifts = np.abs(cells.offsets(rule.points)).max(axis=(1, 2))
+            moved = shifts > rounding_distance(cells.corners)
+            rows, cells = rows[moved], cells.select(moved)
+            points = cells.straight_coordinates(rule.points)[:, :, : entity_dim + 1]
+            weights = fit.weights * cells.stretch(rule.points, entity_dim)
+            fitted = least_squares(degree, points, weights, np.moveaxis(values[:, rows], 0, 2))
+            level = fitted[:, :1]
+            fitted = bernstein.tabulate(degree, fit.points) @ (fitted - level) + level
+            values[:, rows] = np.moveaxis(fitted, 2, 0)
+        return values
+
+    def _call(self, side: Side, rule: Rule) -> np.ndarray:
         # One call on every rank, so that the callable may itself be collective.
-        x = np.zeros((3, batch.size * len(batch.rule.points)))
-        x[: batch.rule.dim] = batch.coordinates().reshape(batch.rule.dim, x.shape[1])
+        x = np.zeros((3, len(side.cells) * len(rule.points)))
+        points = values_at(self._inputs.geometry, side, rule, lambda b: b.coordinates(), rule.dim)
+        x[: rule.dim] = points.reshape(rule.dim, x.shape[1])
         values, expected = real_array("The data", self._data(x)), (*self._shape, x.shape[1])
         if values.shape not in (expected, (self._components, x.shape[1]), ()):
             raise ValueError(

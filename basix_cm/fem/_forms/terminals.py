@@ -1,8 +1,7 @@
 """What the terminals of a form stand for, and the functions and constants that it reads."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import dolfinx.fem
 import numpy as np
@@ -11,36 +10,11 @@ import ufl.classes as uc
 from .._base.geometry import Geometry
 from .._spaces.fields import Field, SmoothField, StockField, is_lagrange_type
 from .._spaces.space import FunctionSpace
-from . import quantities
-from .expansion import PLAIN, Factor, Terms, unsupported
-from .graph import Graph
-
-
-@dataclass(eq=False)
-class Source:
-    """DOF values that a form reads, and how to bring them up to date."""
-
-    field: Field
-    array: np.ndarray
-    refresh: Callable[[], None] | None = None
-
-
-class FunctionLeaf(NamedTuple):
-    source: Source
-    component: int
-    side: int
-    derivative: tuple[int, ...]
-
-
-class ConstantLeaf(NamedTuple):
-    number: int
-    component: tuple[int, ...]
-
-
-class GeometryLeaf(NamedTuple):
-    kind: type
-    component: tuple[int, ...]
-    side: int
+from . import quantities, stock
+from .expansion import PLAIN, Terms, unsupported
+from .graph import Graph, Program, Scalar
+from .leaves import CellData, ConstantLeaf, FunctionLeaf, GeometryLeaf, Source, reading, unwrapped
+from .spatial import Spatial, linearised
 
 
 def field_of(space: Any) -> Field:
@@ -64,11 +38,14 @@ class Inputs:
 
     def __init__(self, geometry: Geometry) -> None:
         self.geometry, self.graph = geometry, Graph()
-        self.constants: list[Any] = []
+        self.spatial = Spatial(self.graph, geometry)
+        self.constants: list[dolfinx.fem.Constant] = []
         self.sources: list[Source] = []
+        #: What else the expressions read that may change.
+        self.data: list[CellData] = []
         #: Every geometry whose coordinates must still be the mesh's.
         self.geometries = [geometry]
-        self._by_count: dict[tuple, Any] = {}
+        self._by_count: dict[tuple, Source] = {}
 
     def refresh(self) -> None:
         for source in self.sources:
@@ -77,7 +54,22 @@ class Inputs:
 
     def values(self) -> list[np.ndarray]:
         """Everything that can change between two assemblies."""
-        return [constant.value for constant in self.constants] + [s.array for s in self.sources]
+        arrays = [each.array for each in (*self.sources, *self.data)]
+        return [constant.value for constant in self.constants] + arrays
+
+    def adopt(self, program: Program) -> None:
+        """Keep track of what a program reads that was built from other inputs."""
+        for leaf in unwrapped(program.leaves):
+            if isinstance(leaf, ConstantLeaf):
+                self._constant(leaf.constant)
+        for data in (leaf.source for leaf in reading(program.leaves)):
+            if isinstance(data, Source) and data not in self.sources:
+                self.sources.append(data)
+            elif not isinstance(data, Source) and data not in self.data:
+                self.data.append(data)
+
+    def source_of(self, function: dolfinx.fem.Function) -> Source:
+        return self._source(function, (function.count(),))
 
     def watch(self, field: Field) -> None:
         if isinstance(field, SmoothField) and field.geometry not in self.geometries:
@@ -95,32 +87,60 @@ class Inputs:
         """Expand a terminal of an integral of some kind; `argument` gives its block and field."""
         if side and kind != "interior_facet":
             raise ValueError("Restrictions such as u('+'), jump and avg need the measure dS.")
+        graph, number = self.graph, int(side == "-")
         if isinstance(terminal, uc.Constant):
-            return {PLAIN: self.graph.leaf(ConstantLeaf(self._constant(terminal), component))}
-        if isinstance(terminal, uc.GeometricQuantity) and not axes:
-            self._check_domain(terminal.ufl_domains()[0])
-            _check_quantity(kind, terminal, side)
-            return {
-                PLAIN: self.graph.leaf(GeometryLeaf(type(terminal), component, int(side == "-")))
-            }
+            return {PLAIN: graph.leaf(ConstantLeaf(self._constant(terminal), component))}
+        if isinstance(terminal, uc.GeometricQuantity | uc.ReferenceGrad) and not axes:
+            return {PLAIN: self._quantity(kind, terminal, component, side)}
         if not isinstance(terminal, uc.FormArgument):
             raise unsupported(terminal)
         space = terminal.ufl_function_space()
         self._check_domain(space.ufl_domain())
-        derivative = tuple(axes.count(axis) for axis in range(self.geometry.dim))
         if isinstance(terminal, uc.Argument):
             block, field = argument(terminal)
-            factor = Factor(block, _copy_number(space, component), int(side == "-"), derivative)
-            terms: Terms = {(None, factor) if terminal.number() else (factor, None): 1.0}
+            # A function without values stands in for the argument while it is differentiated.
+            stand_in = Source(field, np.empty(0))
+            value = self._value(stand_in, _copy_number(space, component), number)
+            (factors,) = linearised(graph, [self.spatial.derivative(value, axes)], [stand_in])
+            placed = ((factor._replace(block=block), c) for factor, c in factors.items())
+            terms: Terms = {(None, f) if terminal.number() else (f, None): c for f, c in placed}
         else:
-            source, copy = self._function(terminal, component, (terminal.count(),))
-            leaf = FunctionLeaf(source, copy, int(side == "-"), derivative)
-            field, terms = source.field, {PLAIN: self.graph.leaf(leaf)}
+            field, value = self._function(terminal, component, number, (terminal.count(),))
+            terms = {PLAIN: self.spatial.derivative(value, axes)}
         if len(axes) > field.smoothness:
             _check_side(
                 kind, side, f"Derivative {len(axes)} of {terminal}" if axes else str(terminal)
             )
-        return terms if len(axes) <= field.degree else {}
+        return terms
+
+    def _quantity(self, kind: str, quantity: Any, component: tuple, side: str | None) -> Scalar:
+        graph, number, axes = self.graph, int(side == "-"), range(self.geometry.dim)
+
+        def straight(name: type, *at: int) -> Scalar:
+            return graph.leaf(GeometryLeaf(name, at, number))
+
+        def jacobian(i: int, j: int) -> Scalar:
+            column = [straight(uc.Jacobian, k, j) for k in axes]
+            return graph.dot(self.spatial.bend(number)[0][i], column)
+
+        if isinstance(quantity, uc.ReferenceGrad):
+            # This is how UFL differentiates the geometry of a curved mesh.
+            value = self._quantity(kind, quantity.ufl_operands[0], component[:-1], side)
+            gradient = [self.spatial.derivative(value, [i]) for i in axes]
+            return graph.dot(gradient, [jacobian(i, component[-1]) for i in axes])
+        _check_quantity(kind, quantity, side)
+        self._check_domain(quantity.ufl_domains()[0])
+        match quantity:
+            case uc.FacetNormal():
+                return self.spatial.normal(number)[component[0]]
+            case uc.Jacobian():
+                return jacobian(*component)
+            case uc.JacobianDeterminant():
+                return graph.multiply(self.spatial.bend(number)[2], straight(type(quantity)))
+            case uc.JacobianInverse():
+                row = [straight(type(quantity), component[0], k) for k in axes]
+                return graph.dot(row, [line[component[1]] for line in self.spatial.bend(number)[1]])
+        return straight(type(quantity), *component)
 
     def _check_domain(self, domain: Any) -> None:
         if domain.ufl_cargo() is not self.geometry.mesh.ufl_domain().ufl_cargo():
@@ -129,20 +149,18 @@ class Inputs:
                 "mesh first; submeshes are not supported."
             )
 
-    def _constant(self, constant: Any) -> int:
+    def _constant(self, constant: Any) -> dolfinx.fem.Constant:
         if not isinstance(constant, dolfinx.fem.Constant):
             raise TypeError("A ufl.Constant has no value: use dolfinx.fem.Constant.")
-        _check_real(constant.value)
-        key = ("constant", constant.count())
-        if key not in self._by_count:
-            self._by_count[key] = len(self.constants)
+        stock.check_real(constant.value)
+        if not any(constant is known for known in self.constants):
             self.constants.append(constant)
-        return self._by_count[key]
+        return constant
 
     def _function(
-        self, function: Any, component: tuple[int, ...], key: tuple
-    ) -> tuple[Source, int]:
-        """The source of one component of a function, and which of its copies that is."""
+        self, function: Any, component: tuple[int, ...], side: int, key: tuple
+    ) -> tuple[Field, Scalar]:
+        """The field that holds one component of a function, and that component's value."""
         if not hasattr(function, "x"):
             raise TypeError("A ufl.Coefficient has no values: use a Function.")
         space = function.function_space
@@ -151,34 +169,34 @@ class Inputs:
             for i in range(space.num_sub_spaces):
                 if flat < (part := function.sub(i)).function_space.value_size:
                     at = tuple(map(int, np.unravel_index(flat, part.ufl_shape)))
-                    return self._function(part, at, (*key, i))
+                    return self._function(part, at, side, (*key, i))
                 flat -= part.function_space.value_size
+        source = self._source(function, key)
+        pushed = stock.push_forward(self.graph, space, component, self.spatial.bend(side))
+        values = [self._value(source, _copy_number(space, at), side) for at in pushed]
+        return source.field, self.graph.dot(pushed.values(), values)
+
+    def _value(self, source: Source, component: int, side: int) -> Scalar:
+        return self.graph.leaf(FunctionLeaf(source, component, side, (0,) * self.geometry.dim))
+
+    def _source(self, function: Any, key: tuple) -> Source:
         if key not in self._by_count:
-            self._by_count[key] = _source(function)
-            self.sources.append(self._by_count[key])
-            self.watch(self._by_count[key].field)
-        return self._by_count[key], _copy_number(space, component)
+            space = function.function_space
+            if isinstance(space, FunctionSpace):
+                source = _smooth_source(space._field, function.x.array)
+            else:
+                source = stock.source(function)
+            self._by_count[key] = source
+            self.sources.append(source)
+            self.watch(source.field)
+        return self._by_count[key]
 
 
-def _source(function: Any) -> Source:
-    space = function.function_space
-    if isinstance(space, FunctionSpace):
-        return Source(space._field, function.x.array)
-    _check_real(function.x.array)
-    element = space.ufl_element()
-    if is_lagrange_type(space):
-        return Source(StockField(space), function.x.array)
-    if element.is_quadrature:
-        raise NotImplementedError("Quadrature elements are not supported; use a DG function.")
-    if element.basix_element.interpolation_nderivs:
-        raise ValueError(
-            "A stock space of an element with derivative DOFs is not smooth. Create the space "
-            "with basix_cm.fem.functionspace."
-        )
-    # DOLFINx applies Piola maps and DOF transformations as it copies into a DG space.
-    broken = ("DG", element.embedded_superdegree, space.value_shape or None)
-    copy = dolfinx.fem.Function(dolfinx.fem.functionspace(space.mesh, broken))
-    return Source(StockField(copy.function_space), copy.x.array, lambda: copy.interpolate(function))
+def _smooth_source(field: SmoothField, stored: np.ndarray) -> Source:
+    array = field.expanded(stored)
+    if array is stored:
+        return Source(field, array)
+    return Source(field, array, lambda: np.copyto(array, field.expanded(stored)))
 
 
 def _copy_number(space: Any, component: tuple[int, ...]) -> int:
@@ -187,14 +205,9 @@ def _copy_number(space: Any, component: tuple[int, ...]) -> int:
     return int(np.ravel_multi_index(component, space.value_shape)) if component else 0
 
 
-def _check_real(values: np.ndarray) -> None:
-    if np.iscomplexobj(values):
-        raise TypeError("Complex numbers are not supported: split the data into two real parts.")
-
-
 def _check_quantity(kind: str, terminal: Any, side: str | None) -> None:
     name = type(terminal).__name__
-    if type(terminal) in quantities.OF_FACET:
+    if type(terminal) in (uc.FacetNormal, *quantities.OF_FACET):
         if "facet" not in kind:
             raise ValueError(f"{name} exists only on facets: use it with ds or dS.")
     elif type(terminal) not in (uc.SpatialCoordinate, *quantities.OF_CELL):

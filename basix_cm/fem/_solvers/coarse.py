@@ -5,6 +5,8 @@ the DOF's point times the functional of the vertex's polynomial. Global polynomi
 degree are reproduced, and no coarser mesh is needed.
 """
 
+from typing import cast
+
 import numpy as np
 import scipy.sparse
 import scipy.special
@@ -16,6 +18,7 @@ from ..._simplex.geometry import normal_frames
 from ..._simplex.powers import symmetric_powers
 from .._assembly.unknowns import Unknowns
 from .._base.parallel import offset, share
+from .._conditions.constraint import SmoothConstraint
 from .._spaces.fields import SmoothField
 
 
@@ -25,45 +28,38 @@ def prolongation(field: SmoothField, unknowns: Unknowns) -> PETSc.Mat:
     monomials = np.concatenate([multiindices(field.dim, order) for order in range(degree + 1)])
     taylor = field.entity_indices(0, slice(None))[:, :, : len(monomials)]
     # Only free vertex DOFs give coarse unknowns, which keeps these linearly independent.
-    free = unknowns.constraints[0].free[taylor]
-    vertex_map = field.geometry.topology.index_map(0)
+    constraint = cast(SmoothConstraint, unknowns.constraints[0])
+    free = constraint.free[taylor]
+    vertex_map = field.skeleton.index_maps[0]
     size = int(free[: vertex_map.size_local].sum())
     numbers = offset(unknowns.comm, size) + np.cumsum(free).reshape(free.shape) - 1
     numbers = share(vertex_map, np.where(free, numbers, -1))
-    polynomials = _admissible(unknowns, taylor, free)
-    points, triples = field.geometry.vertex_points(), []
+    triples = []
     for d in field.layout.occupied:
-        owned = np.arange(field.geometry.topology.index_map(d).size_local)
-        vertices = field.entity_vertices(d)[owned]
+        owned = np.arange(field.skeleton.index_maps[d].size_local)
+        vertices, corners = field.entity_vertices(d)[owned], field.entity_corners(d)[owned]
         fine = unknowns.numbers[0][field.entity_indices(d, owned)]
         for block in field.layout.blocks_of_dim(d):
             for corner, vertex in enumerate(vertices.T if block.order <= degree else ()):
-                values = (
-                    _functionals(block, points[vertices], corner, monomials)[:, None]
-                    @ polynomials[vertex]
-                )
-                rows, columns = np.broadcast_arrays(
-                    fine[:, :, block.entity_dofs, None], numbers[vertex][:, :, None]
+                values, rows, columns = np.broadcast_arrays(
+                    _functionals(block, corners, corner, monomials)[:, None],
+                    fine[:, :, block.entity_dofs, None],
+                    taylor[vertex][:, :, None],
                 )
                 kept = (rows >= 0) & (values != 0)
                 triples.append((values[kept], rows[kept] - unknowns.start, columns[kept]))
     values, rows, columns = map(np.concatenate, zip(*triples, strict=True))
     total = unknowns.comm.allreduce(size)
-    local = scipy.sparse.csr_array((values, (rows, columns)), (unknowns.size, total))
+    # Z makes the polynomials meet the conditions.
+    entries = np.ones(free.sum()), (taylor[free], numbers[free])
+    admissible = constraint.matrix() @ scipy.sparse.csr_array(entries, (field.size, total))
+    local = (
+        scipy.sparse.csr_array((values, (rows, columns)), (unknowns.size, field.size)) @ admissible
+    )
+    local.sort_indices()
     arrays = (local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data)
     sizes = ((unknowns.size, unknowns.total), (size, total))
     return PETSc.Mat().createAIJ(sizes, csr=arrays, comm=unknowns.comm)
-
-
-def _admissible(unknowns: Unknowns, taylor: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """(vertex, component, monomial, coarse unknown): polynomials that meet the conditions."""
-    constraint, columns = unknowns.constraints[0], []
-    for monomial in range(taylor.shape[2]):
-        array = np.zeros(constraint.field.size)
-        array[taylor[:, :, monomial]] = free[:, :, monomial]
-        constraint.extend(array)
-        columns.append(array[taylor])
-    return np.stack(columns, axis=3)
 
 
 def _functionals(

@@ -1,19 +1,19 @@
 """Symmetric eigenvalue problems, on SLEPc."""
 
-from collections.abc import Sequence
-from typing import Any
-
+import dolfinx.fem
 import numpy as np
 import scipy.linalg
 
 from ..._combinatorics.family import whole_number
 from ..._progress import progress
-from .._base.parallel import anywhere, one_thread_per_rank
+from .._base.parallel import one_thread_per_rank
 from . import solutions
 from .failures import Singular, reason_name
-from .operator import Operator, free_unknowns, square_form
+from .operator import Operator
 from .options import Options
 from .pencil import Pencil
+from .system import ReducedSystem, square_form
+from .types import Bilinear, Conditions, Functions, PetscOptions
 
 # SLEPc starts and ends on all ranks together, even if only some of them solve with it.
 try:
@@ -46,16 +46,19 @@ class EigenProblem:
         bcs: Conditions with zero data.
         petsc_options: Options for the EPS, such as "eps_tol".
         petsc_options_prefix: Their prefix; by default a unique one.
+
+    Example:
+        >>> values, modes = EigenProblem(a, u * v * dx, bcs=[clamped(V)]).solve(count=3)
     """
 
     @one_thread_per_rank()
     def __init__(
         self,
-        a: Any,
-        b: Any,
-        bcs: Sequence[Any] | None = None,
+        a: Bilinear,
+        b: Bilinear,
+        bcs: Conditions = None,
         *,
-        petsc_options: dict[str, Any] | None = None,
+        petsc_options: PetscOptions = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
         self._options = Options(petsc_options, petsc_options_prefix)
@@ -66,20 +69,26 @@ class EigenProblem:
         )
         self._type = self._options.choice("eps_type", _TYPES)
         form = square_form(a)
-        self._spaces, self._unknowns = form.spaces[0], free_unknowns(form, bcs)
+        self._system = system = ReducedSystem(form.spaces[0], bcs)
+        self._spaces, self._unknowns = system._spaces, system._unknowns
         self._blocked = len(self._spaces) > 1 or isinstance(a, list | tuple)
-        self._a = Operator(form, self._unknowns)
-        self._b = Operator(square_form(b, form.spaces), self._unknowns)
+        # A penalty in b would bring the modes that break the conditions down among the true ones.
+        self._stated = form, square_form(b, form.spaces)
+        self._forms = system._bilinear(form), system._bilinear(self._stated[1], False, hold=False)
+        #: Each eigenvalue of the last solve, with its unknowns.
+        self._found: list[tuple[float, np.ndarray]] = []
+        self._a, self._b = (Operator(each.form, self._unknowns) for each in self._forms)
         self._pencil: Pencil | None = None
 
     @one_thread_per_rank()
-    def solve(self, count: int = 6) -> tuple[np.ndarray, list[Any]]:
+    def solve(self, count: int = 6) -> tuple[np.ndarray, list[Functions]]:
         """The `count` smallest eigenvalues, ascending, and their modes with b(u, u) = 1."""
         unknowns = self._unknowns
         if whole_number("count", count, 1) > unknowns.total:
             raise ValueError(f"count is {count}, but there are only {unknowns.total} free DOFs.")
-        if anywhere(unknowns.comm, any(array.any() for array in unknowns.lift())):
+        if not self._system._is_homogeneous(unknowns.lift()):
             raise ValueError("An eigenvalue problem needs conditions with zero data.")
+        self._forms[0].update()
         if not (self._a.is_current() and self._b.is_current() and self._pencil):
             self._pencil = None
             self._pencil = Pencil(self._a, self._b, self._options)
@@ -88,12 +97,34 @@ class EigenProblem:
             found, vectors = self._search(self._pencil, count)
         values, vectors = self._refine(self._pencil, found, vectors)
         self._options.report_unused()
+        self._found = list(zip(values.tolist(), self._a.scale * vectors, strict=True))
         modes = []
         for vector in vectors:
             functions = solutions.new_functions(self._spaces)
             solutions.assign(functions, self._a.dofs(vector))
             modes.append(functions if self._blocked else functions[0])
         return values, modes
+
+    @one_thread_per_rank()
+    def error_indicators(self, index: int = 0) -> dolfinx.fem.Function:
+        """The error of a mode of the last solve, cell by cell, as a DG0 function. Collective.
+
+        The 2-norm of its values over all ranks estimates the error in the energy norm.
+        Its square estimates the error of the eigenvalue.
+
+        Args:
+            index: The mode's place in what `solve` returned.
+        """
+        a, b = self._stated
+        if not self._found:
+            return self._system._indicators(None, a, [])
+        if whole_number("index", index) >= len(self._found):
+            raise ValueError(
+                f"index is {index}, but the last solve found {len(self._found)} modes."
+            )
+        (value, unknowns), functions = self._found[index], solutions.new_functions(self._spaces)
+        solutions.assign(functions, self._unknowns.extend(unknowns))
+        return self._system._indicators(functions, a, [(-value, b)])
 
     def _search(self, pencil: Pencil, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The largest μ of B x = μ (A - σ B) x, and their vectors as rows."""

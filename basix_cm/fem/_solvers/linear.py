@@ -1,18 +1,15 @@
 """Linear problems."""
 
-from collections.abc import Sequence
-from typing import Any
-
-import numpy as np
+import dolfinx.fem
 from petsc4py import PETSc
 
-from .._assembly.vectors import contributions, require_finite
 from .._base.parallel import one_thread_per_rank
-from .._forms.form import Form
 from . import refinement, solutions
 from .inverse import Inverse
-from .operator import Operator, free_unknowns, square_form
+from .operator import Operator
 from .options import Options
+from .system import ReducedSystem, square_form
+from .types import Bilinear, Conditions, Functions, Linear, PetscOptions
 
 
 class LinearProblem:
@@ -27,38 +24,42 @@ class LinearProblem:
         refine: Whether to win back the digits that the assembled matrix loses.
         petsc_options: Options for the KSP, which override the method's.
         petsc_options_prefix: Their prefix; by default a unique one.
+
+    Example:
+        >>> a = inner(grad(grad(u)), grad(grad(v))) * dx
+        >>> uh = LinearProblem(a, f * v * dx, bcs=[clamped(V)]).solve()
     """
 
     @one_thread_per_rank()
     def __init__(
         self,
-        a: Any,
-        L: Any,
-        bcs: Sequence[Any] | None = None,
+        a: Bilinear,
+        L: Linear,
+        bcs: Conditions = None,
         *,
-        u: Any = None,
+        u: Functions | None = None,
         method: str = "auto",
         refine: bool = True,
-        petsc_options: dict[str, Any] | None = None,
+        petsc_options: PetscOptions = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
         self._options, self._refine = Options(petsc_options, petsc_options_prefix), refine
         form = square_form(a)
         spaces = form.spaces[0]
-        self._load = Form(L, 1, [spaces])
-        if complaint := self._load.nonconforming():
-            raise ValueError(complaint)
+        self._system = system = ReducedSystem(spaces, bcs)
+        self._stated, self._solved = (form, system._compile(L)), False
+        self._a, self._load = system._bilinear(form), system._weak.linear(self._stated[1])
         self._functions = solutions.new_functions(spaces) if u is None else solutions.listed(u)
         solutions.check_spaces(self._functions, spaces)
         blocked = len(spaces) > 1 or isinstance(a, list | tuple)
         self._u = u if u is not None else self._functions if blocked else self._functions[0]
-        self._operator = Operator(form, free_unknowns(form, bcs))
+        self._operator = Operator(self._a.form, system._unknowns)
         ksp = PETSc.KSP().create(form.comm)
         ksp.setOptionsPrefix(self._options.prefix)
         self._inverse = Inverse(self._operator, ksp, method, self._options)
 
     @property
-    def u(self) -> Any:
+    def u(self) -> Functions:
         """The function, or the list of functions, that `solve` fills."""
         return self._u
 
@@ -68,15 +69,16 @@ class LinearProblem:
         return self._inverse.ksp
 
     @one_thread_per_rank()
-    def solve(self) -> Any:
+    def solve(self) -> Functions:
         """Solve with the present values of all data, and return `u`.
 
         The matrix is assembled and factorised again only if a constant or function in `a`
         has changed. If the solve fails, it raises and leaves `u` as it was.
         """
         operator, unknowns = self._operator, self._operator.unknowns
-        lift, load = unknowns.lift(), unknowns.restrict(contributions(self._load))
-        require_finite(self._load, np.isfinite(load).all())
+        lift = unknowns.lift()
+        self._a.update()
+        load = self._system._assemble(self._load) - self._system._data(self._a)
         if unknowns.total:
             self._inverse.update()
             scaled = operator.scale * load
@@ -84,4 +86,17 @@ class LinearProblem:
             lift = operator.dofs(values, lift)
             self._options.report_unused()
         solutions.assign(self._functions, lift)
+        self._solved = True
         return self._u
+
+    @one_thread_per_rank()
+    def error_indicators(self) -> dolfinx.fem.Function:
+        """The error of the last solve, cell by cell, as a stock DG0 function. Collective.
+
+        The 2-norm of its values over all ranks estimates the error in the energy norm.
+
+        Example:
+            >>> msh, _ = refine(msh, problem.error_indicators())
+        """
+        a, L = self._stated
+        return self._system._indicators(self._functions if self._solved else None, a, [(-1.0, L)])

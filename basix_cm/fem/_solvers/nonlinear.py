@@ -1,9 +1,10 @@
 """Nonlinear problems, by Newton's method on SNES."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any, NoReturn
+from typing import NoReturn
 
+import dolfinx.fem
 import numpy as np
 import ufl
 from petsc4py import PETSc
@@ -15,14 +16,17 @@ from . import solutions
 from .convergence import is_root
 from .failures import reason_name
 from .inverse import Inverse
-from .operator import Operator, free_unknowns, square_form
+from .operator import Operator
 from .options import Options
+from .system import ReducedSystem, square_form
+from .types import Bilinear, Conditions, Functions, Linear, PetscOptions
 
 _REASONS = PETSc.SNES.ConvergedReason
 #: The relative error that may remain when a SNES stops by a rule of its own.
 _MAX_ERROR = 1e-6
 #: A step this much smaller than the first guess is rounding, however small the root is.
 _NEGLIGIBLE = 1e-14
+_MAX_REFITS = 4
 _MATRIX_FREE = "differences of the residual lose too many digits. Use the assembled Jacobian."
 
 
@@ -46,18 +50,22 @@ class NonlinearProblem:
         method: How to solve for each step, as in `LinearProblem`.
         petsc_options: Options for the SNES and its KSP.
         petsc_options_prefix: Their prefix; by default a unique one.
+
+    Example:
+        >>> F = (inner(grad(grad(u)), grad(grad(v))) + (u**3 - f) * v) * dx
+        >>> NonlinearProblem(F, u, bcs=[clamped(V)]).solve()
     """
 
     @one_thread_per_rank()
     def __init__(
         self,
-        F: Any,
-        u: Any,
-        bcs: Sequence[Any] | None = None,
+        F: Linear,
+        u: Functions,
+        bcs: Conditions = None,
         *,
-        J: Any = None,
+        J: Bilinear | None = None,
         method: str = "auto",
-        petsc_options: dict[str, Any] | None = None,
+        petsc_options: PetscOptions = None,
         petsc_options_prefix: str | None = None,
     ) -> None:
         self._u, self._functions = u, solutions.listed(u)
@@ -69,13 +77,16 @@ class NonlinearProblem:
         for key, kind in self._options.in_force().items():
             if key.endswith("snes_type"):
                 _check_type(kind)
-        self._form = Form(F, 1)
-        spaces = self._form.spaces[0]
+        residual = Form(F, 1)
+        spaces = residual.spaces[0]
         solutions.check_spaces(self._functions, spaces)
         jacobian = square_form(_jacobian(F, self._functions) if J is None else J, [spaces, spaces])
-        if not jacobian.integrals:
+        if not jacobian.integrands:
             raise ValueError("F does not depend on u. Write it in terms of the Function u.")
-        self._operator = Operator(jacobian, free_unknowns(jacobian, bcs))
+        self._system = system = ReducedSystem(spaces, bcs)
+        self._forms = system._weak.nonlinear(residual, jacobian, self._functions)
+        self._form, self._stated, self._solved = self._forms.linear or residual, residual, False
+        self._operator = Operator(self._forms.form, system._unknowns)
         self._work = self._operator.matrix.createVecLeft()
         self._snes = _UnboundedSNES().create(jacobian.comm)
         self._snes.setOptionsPrefix(self._options.prefix)
@@ -88,7 +99,7 @@ class NonlinearProblem:
         self._inverse = Inverse(self._operator, self._snes.getKSP(), method, self._options)
 
     @property
-    def u(self) -> Any:
+    def u(self) -> Functions:
         """The function, or the list of functions, that `solve` fills."""
         return self._u
 
@@ -98,7 +109,7 @@ class NonlinearProblem:
         return self._snes
 
     @one_thread_per_rank()
-    def solve(self) -> Any:
+    def solve(self) -> Functions:
         """Solve with the present values of all data, and return `u`.
 
         If Newton's method fails, it raises and leaves `u` as it was.
@@ -106,19 +117,35 @@ class NonlinearProblem:
         _check_type(self._snes.getType())
         if self._snes.getUseMF():
             raise ValueError(f"setUseMF is not supported: {_MATRIX_FREE}")
-        before = [function.x.array.copy() for function in self._functions]
+        before = solutions.arrays(self._functions)
         try:
             self._solve(before)
+            # The penalties on curved facets were fitted to the first guess.
+            for _ in range(_MAX_REFITS):
+                if not self._forms.update(only_if_needed=True):
+                    break
+                self._solve(solutions.arrays(self._functions))
         except BaseException:
             solutions.assign(self._functions, before)
             raise
         self._options.report_unused()
+        self._solved = True
         return self._u
+
+    @one_thread_per_rank()
+    def error_indicators(self) -> dolfinx.fem.Function:
+        """The error of the last solve, cell by cell, as a stock DG0 function. Collective.
+
+        The 2-norm of its values over all ranks estimates the error in the energy norm.
+        That is the norm of the Jacobian at the solution.
+        """
+        return self._system._indicators(self._functions if self._solved else None, self._stated, [])
 
     def _solve(self, guess: list[np.ndarray]) -> None:
         operator, unknowns = self._operator, self._operator.unknowns
         self._lift, free = unknowns.lift(), unknowns.select(guess)
         self._set_state(free / operator.scale)
+        self._forms.update(only_if_needed=True)
         require_finite(self._form, np.isfinite(operator.load(self._form)).all())
         if not unknowns.total:
             return
@@ -226,12 +253,14 @@ def _check_type(kind: str) -> None:
         )
 
 
-def _idle(*arguments: Any) -> None:
+def _idle(*arguments: object) -> None:
     raise RuntimeError("Call NonlinearProblem.solve(), not the SNES's own solve.")
 
 
-def _jacobian(F: Any, functions: list[Any]) -> Any:
-    def derivative(form: Any, function: Any, part: int | None = None) -> Any:
+def _jacobian(F: Linear, functions: list[dolfinx.fem.Function]) -> Bilinear:
+    def derivative(
+        form: ufl.Form, function: dolfinx.fem.Function, part: int | None = None
+    ) -> ufl.Form:
         return ufl.derivative(form, function, ufl.TrialFunction(function.function_space, part))
 
     if isinstance(F, list | tuple):

@@ -1,28 +1,12 @@
 """A bilinear form on the free unknowns, both as a matrix and matrix-free."""
 
-from typing import Any
-
 import numpy as np
 
 from .._assembly import matrices, vectors
 from .._assembly.target import Target
 from .._assembly.unknowns import Unknowns
 from .._base.parallel import anywhere, free_dropped
-from .._conditions.constraint import constraints
 from .._forms.form import Form
-
-
-def square_form(a: Any, spaces: list[list[Any]] | None = None) -> Form:
-    form = Form(a, 2, spaces)
-    if not form.is_square:
-        raise ValueError("Take the test and trial functions from the same space objects.")
-    if complaint := form.nonconforming():
-        raise ValueError(complaint)
-    return form
-
-
-def free_unknowns(form: Form, bcs: Any) -> Unknowns:
-    return Unknowns(constraints(form.spaces[0], form.fields[0], bcs))
 
 
 class Operator:

@@ -119,17 +119,17 @@ def _packed_inverse(matrix: np.ndarray) -> np.ndarray:
 
 def _patch_unknowns(field: SmoothField, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:
     """The unknowns of all patches, one patch after another by ascending size, and the sizes."""
-    topology, messages = field.geometry.topology, []
+    skeleton, messages = field.skeleton, []
     for d in field.layout.occupied:
-        owned = np.arange(topology.index_map(d).size_local)
+        owned = np.arange(skeleton.index_maps[d].size_local)
         numbers = unknowns.numbers[0][field.entity_indices(d, owned)]
         sizes = (numbers >= 0).sum(axis=(1, 2))
         firsts = numbers.max(axis=(1, 2)) - sizes + 1
-        vertices = field.entity_vertices(d)[owned]
+        vertices = skeleton.firsts[0][field.entity_vertices(d)[owned]]
         messages.append(
             np.column_stack([vertices.ravel(), *np.repeat([firsts, sizes], d + 1, axis=1)])
         )
-    rows, vertex_map = np.concatenate(messages), topology.index_map(0)
+    rows, vertex_map = np.concatenate(messages), skeleton.index_maps[0]
     route = Route(unknowns.comm, owners(vertex_map)[rows[:, 0]])
     rows[:, 0] = vertex_map.local_to_global(rows[:, 0].astype(np.int32))
     vertices, firsts, sizes = route.send(rows).T

@@ -1,20 +1,19 @@
 """The functions that problems fill: one, or a list with one for each block."""
 
-from typing import Any
-
 import dolfinx.fem
 import numpy as np
 
 from .._function import Function
 from .._spaces.space import FunctionSpace
+from .types import Functions, Space
 
 
-def new_functions(spaces: list[Any]) -> list[Any]:
+def new_functions(spaces: list[Space]) -> list[dolfinx.fem.Function]:
     return [(Function if isinstance(V, FunctionSpace) else dolfinx.fem.Function)(V) for V in spaces]
 
 
-def listed(u: Any) -> list[Any]:
-    functions = list(u) if isinstance(u, list | tuple) else [u]
+def listed(u: Functions) -> list[dolfinx.fem.Function]:
+    functions: list = list(u) if isinstance(u, list | tuple) else [u]
     if not functions or not all(isinstance(f, dolfinx.fem.Function) for f in functions):
         raise TypeError("u must be a Function, or a list with one Function for each block.")
     if any(f.x.array.dtype != np.float64 for f in functions):
@@ -24,11 +23,21 @@ def listed(u: Any) -> list[Any]:
     return functions
 
 
-def check_spaces(functions: list[Any], spaces: list[Any]) -> None:
+def check_spaces(functions: list[dolfinx.fem.Function], spaces: list[Space]) -> None:
     if [id(f.function_space) for f in functions] != list(map(id, spaces)):
         raise ValueError("u must have one Function for each block, on the test function's space.")
 
 
-def assign(functions: list[Any], arrays: list[np.ndarray]) -> None:
-    for function, array in zip(functions, arrays, strict=True):
-        function.x.array[:] = array
+def arrays(functions: list[dolfinx.fem.Function]) -> list[np.ndarray]:
+    """Copies of the functions' DOFs, as their fields number them."""
+    return [
+        f.function_space._field.expanded(f.x.array.copy())
+        if isinstance(f, Function)
+        else f.x.array.copy()
+        for f in functions
+    ]
+
+
+def assign(functions: list[dolfinx.fem.Function], values: list[np.ndarray]) -> None:
+    for f, array in zip(functions, values, strict=True):
+        f.x.array[:] = f.function_space._field.stored(array) if isinstance(f, Function) else array

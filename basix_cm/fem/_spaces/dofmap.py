@@ -1,15 +1,16 @@
-"""DOF numbers, derived from DOLFINx's index maps of the mesh entities."""
+"""DOF numbers, derived from the index maps of the nodes."""
+
+from typing import NoReturn
 
 import numpy as np
-from dolfinx.common import IndexMap
+import scipy.sparse
 
 from ..._combinatorics.multiindex import ragged_arange
 from ..._simplex.functionals import Layout
+from .._base import compat
 from .._base.compat import NotStock
-from .._base.geometry import Geometry
 from .._base.parallel import offset, share
-
-_MPI_TAG = 2202
+from .skeleton import Skeleton
 
 
 class DofMap(NotStock):
@@ -20,15 +21,15 @@ class DofMap(NotStock):
 
     _instead = "Use the functions of basix_cm.fem."
 
-    def __init__(self, geometry: Geometry, layout: Layout, order: np.ndarray, bs: int) -> None:
+    def __init__(self, skeleton: Skeleton, layout: Layout, order: np.ndarray, bs: int) -> None:
         self.bs = self.index_map_bs = bs
         cells = np.arange(len(order))
         #: By dimension: the entities (cell, entity), and the first local DOF of each entity.
-        self._entities = [geometry.entities_at(cells, order[:, local]) for local in layout.entities]
+        self._entities = [skeleton.at(cells, order[:, local]) for local in layout.entities]
         self._first: list[np.ndarray] = []
-        maps = [geometry.topology.index_map(d) for d in range(geometry.dim + 1)]
+        maps, comm = skeleton.index_maps, skeleton.comm
         size = sum(m.size_local * count for m, count in zip(maps, layout.counts, strict=True))
-        start, next_owned, next_ghost = offset(geometry.comm, size), 0, size
+        start, next_owned, next_ghost = offset(comm, size), 0, size
         ghosts, owners, columns = [], [], []
         for index_map, count, entities in zip(maps, layout.counts, self._entities, strict=True):
             owned, ghosted = np.arange(index_map.size_local), np.arange(index_map.num_ghosts)
@@ -42,9 +43,36 @@ class DofMap(NotStock):
             columns.append(dofs.reshape(len(cells), entities.shape[1] * count))
             self._first.append(first)
         self.list = np.hstack(columns)
-        self.index_map = IndexMap(
-            geometry.comm, size, np.concatenate(ghosts), np.concatenate(owners), _MPI_TAG
+        self.index_map = compat.index_map(
+            comm, size, np.concatenate(ghosts), np.concatenate(owners)
         )
 
     def cell_dofs(self, cell_index: int) -> np.ndarray:
         return self.list[cell_index]
+
+
+class TiedDofMap(NotStock):
+    """The DOFs of a space with interfaces: the independent ones of a `DofMap`."""
+
+    _instead = DofMap._instead
+
+    def __init__(
+        self, every: DofMap, independent: np.ndarray, extension: scipy.sparse.csr_array
+    ) -> None:
+        self.bs = self.index_map_bs = every.bs
+        self._every, self._extension = every, extension[:, independent]
+        owned, comm = every.index_map.size_local, every.index_map.comm
+        size, ghosts = int(independent[:owned].sum()), independent[owned:]
+        numbers = share(every.index_map, offset(comm, size) + np.cumsum(independent) - 1)
+        holders = np.asarray(every.index_map.owners)[ghosts]
+        self.index_map = compat.index_map(comm, size, numbers[owned:][ghosts], holders)
+
+    def cell_dofs(self, cell_index: int) -> np.ndarray:
+        """The DOFs that the function on a cell depends on."""
+        return np.unique(self._extension[self._every.list[cell_index]].indices).astype(np.int32)
+
+    @property
+    def list(self) -> NoReturn:
+        raise NotImplementedError(
+            "Cells at an interface have more DOFs than others; use dofmap.cell_dofs(cell)."
+        )

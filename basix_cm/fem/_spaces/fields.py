@@ -3,24 +3,24 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from itertools import permutations
 from typing import Any
 
 import basix
 import numpy as np
 import ufl
 
-from ..._combinatorics.cache import cached
 from ..._combinatorics.family import Member
-from ..._combinatorics.multiindex import count, multiindices, position
+from ..._combinatorics.multiindex import count
 from ..._simplex import bernstein
 from ..._simplex.block_matrix import BlockMatrix
 from ..._simplex.dual import DualBasis
 from ..._simplex.functionals import layout
-from ..._simplex.projection import projection
-from .._base.geometry import Geometry, Side
-from .._base.parallel import lasting, local_size
+from .._base.geometry import Geometry
+from .._base.parallel import lasting, local_size, share
+from .._base.shapes import Side, bernstein_coefficients
 from .dofmap import DofMap
+from .skeleton import Skeleton
+from .ties import Ties
 
 
 class Field(ABC):
@@ -71,8 +71,9 @@ class Field(ABC):
     def coefficient_order(self, side: Side) -> np.ndarray:
         """(cell, row): the coefficient in each row of `basis`; one cell if all agree."""
         codes = self._codes(side)
-        shared = codes[:1] if np.all(codes == codes[0]) else codes
-        return np.argsort(_permuted(self.dim, self.degree)[shared], axis=1)[:, self._rows]
+        shared = codes[:1] if np.all(codes == codes[:1]) else codes
+        table = bernstein.permutations_table(self.dim, self.degree)
+        return np.argsort(table[shared], axis=1)[:, self._rows]
 
     def test(self, moments: np.ndarray, side: Side) -> np.ndarray:
         """Moments against the basis (cell, dof, component), from those against Bernstein's."""
@@ -81,19 +82,18 @@ class Field(ABC):
         return self._apply_transpose(side.cells, native)
 
     def _codes(self, side: Side) -> np.ndarray:
-        return self._native_positions(side) @ (self.dim + 1) ** np.arange(self.dim + 1)
+        return bernstein.permutation_codes(self._native_positions(side))
 
     def _reordering(self, side: Side) -> tuple[np.ndarray, np.ndarray]:
-        return np.arange(len(side.cells))[:, None], _permuted(self.dim, self.degree)[
-            self._codes(side)
-        ]
+        table = bernstein.permutations_table(self.dim, self.degree)
+        return np.arange(len(side.cells))[:, None], table[self._codes(side)]
 
     @abstractmethod
     def basis(self, cells: np.ndarray) -> BlockMatrix:
         """The coefficients of the basis functions; see `coefficient_order`."""
 
     @abstractmethod
-    def nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def families(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Runs of DOFs that always couple alike: those of each cell, their starts and lengths."""
 
     @abstractmethod
@@ -107,12 +107,23 @@ class Field(ABC):
 
 
 class SmoothField(Field):
-    """A C^m space. Its basis is built on each cell with the vertices in `order`."""
+    """A C^m space. Its basis is built on each cell with the vertices sorted by their keys.
+
+    With interfaces, its arrays hold the DOFs of all copies, and a function's only those that are
+    independent; see `expanded` and `stored`.
+    """
 
     def __init__(
-        self, geometry: Geometry, element: Member, order: np.ndarray, dofmap: DofMap
+        self, geometry: Geometry, element: Member, components: int, interfaces: np.ndarray
     ) -> None:
-        self.geometry, self.element, self.dofmap = geometry, element, dofmap
+        self.geometry, self.element = geometry, element
+        #: (cell, opposite vertex)
+        self.interfaces = interfaces
+        self.skeleton, order = Skeleton(geometry, interfaces), np.argsort(geometry.keys, axis=1)
+        self.dofmap = dofmap = DofMap(self.skeleton, layout(element), order, components)
+        self.ties: Ties | None = None
+        if self.skeleton.has_interfaces:
+            self.ties = Ties(geometry, self.skeleton, interfaces, layout(element), dofmap)
         self.comm = geometry.comm
         self.dim, self.degree, self.smoothness = element
         self.layout, self.components = layout(element), dofmap.bs
@@ -131,12 +142,41 @@ class SmoothField(Field):
         numbers, step = self.sorted_cells.cells[:cells], 1 + 10**5 // self.layout.size
         return (numbers[start : start + step] for start in range(0, len(numbers), step))
 
+    def expanded(self, array: np.ndarray) -> np.ndarray:
+        """The field's array for a function's."""
+        if not self.ties:
+            return array
+        values = np.zeros((len(self.ties.independent), self.components))
+        values[self.ties.independent] = array.reshape(-1, self.components)
+        return (self.ties.extension @ values).ravel()
+
+    def stored(self, array: np.ndarray) -> np.ndarray:
+        """A function's array for the field's."""
+        return array[np.repeat(self.ties.independent, self.components)] if self.ties else array
+
+    def entity_corners(self, entity_dim: int) -> np.ndarray:
+        """The sorted corners (node, vertex, coordinate) of each owned and ghost node."""
+        corners = self.geometry.corners(self.sorted_cells)[:, self.layout.entities[entity_dim]]
+        return self._by_family(entity_dim, corners)
+
     def entity_vertices(self, entity_dim: int) -> np.ndarray:
-        """The vertices (entity, vertex) of each owned and ghost entity, in sorted order."""
-        vertices = np.empty((len(self.first_dofs[entity_dim]), entity_dim + 1), dtype=np.intp)
-        local = self.layout.entities[entity_dim]
-        vertices[self.cell_entities[entity_dim]] = self.cell_entities[0][:, local]
-        return vertices
+        """The nodes (node, vertex) at those corners, in the same sector. Collective."""
+        vertices = self.cell_entities[0][:, self.layout.entities[entity_dim]]
+        if not self.ties:
+            return self._by_family(entity_dim, vertices)
+        # A copy may lie in none of this rank's cells.
+        firsts = self.skeleton.firsts[0][vertices]
+        known = np.zeros((len(self.first_dofs[entity_dim]), entity_dim + 2), dtype=np.intp)
+        known[self.cell_entities[entity_dim]] = np.insert(vertices - firsts, 0, 1, axis=2)
+        known = share(self.skeleton.index_maps[entity_dim], known, add_ghosts=True)
+        return self._by_family(entity_dim, firsts) + known[:, 1:] // known[:, :1]
+
+    def _by_family(self, entity_dim: int, values: np.ndarray) -> np.ndarray:
+        """From (cell, entity, ...) to (node, ...), for what all copies have in common."""
+        firsts = self.skeleton.firsts[entity_dim]
+        result = np.empty((len(firsts), *values.shape[2:]), values.dtype)
+        result[firsts[self.cell_entities[entity_dim]]] = values
+        return result[firsts]
 
     def entity_indices(self, entity_dim: int, entities: Any) -> np.ndarray:
         """Positions (entity, component, dof) in a function's array."""
@@ -145,14 +185,17 @@ class SmoothField(Field):
         )
         return dofs[:, None] * self.components + np.arange(self.components)[:, None]
 
-    def nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        dims = self.layout.occupied
-        sizes = [len(self.first_dofs[d]) for d in dims]
-        offsets = np.cumsum([0, *sizes])
-        of_cells = np.hstack([self.cell_entities[d] + offsets[j] for j, d in enumerate(dims)])
-        starts = np.concatenate([self.first_dofs[d] for d in dims])
-        lengths = np.repeat(np.array(self.layout.counts)[dims], sizes)
-        return of_cells, starts * self.components, lengths * self.components
+    def families(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        starts: list[np.ndarray] = []
+        of_cells, lengths = [], []
+        for d in self.layout.occupied:
+            firsts, family = np.unique(self.skeleton.firsts[d], return_inverse=True)
+            of_cells.append(family[self.cell_entities[d]] + sum(map(len, starts)))
+            starts.append(self.first_dofs[d][firsts] * self.components)
+            lengths.append(
+                self.skeleton.copies[d][firsts] * self.layout.counts[d] * self.components
+            )
+        return np.hstack(of_cells), np.concatenate(starts), np.concatenate(lengths)
 
     def _native_positions(self, side: Side) -> np.ndarray:
         return self._positions[side.cells[:, None], side.order]
@@ -184,15 +227,9 @@ class StockField(Field):
 
     @cached_property
     def _reference(self) -> np.ndarray:
-        complete = self._element.dim == self.polynomials_per_cell
-        if complete and self._element.interpolation_is_identity:
-            # Tabulating would take Basix far longer, at high degree, than this inverse.
-            return np.linalg.inv(bernstein.tabulate(self.degree, barycentric(self._element.points)))
-        fit = projection(self.dim, self.degree, self.degree)
-        points = np.ascontiguousarray(fit.points[:, 1:])
-        return fit(self._element.tabulate(0, points)[0, :, :, 0].T).T
+        return bernstein_coefficients(self._element)
 
-    def nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def families(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         starts = np.arange(0, self.size, self.dofmap.bs)
         return self._list, starts, np.full(len(starts), self.dofmap.bs)
 
@@ -221,19 +258,3 @@ def is_lagrange_type(space: Any) -> bool:
         or element.basix_element.interpolation_nderivs
         or space.element.needs_dof_transformations
     )
-
-
-def barycentric(reference_points: np.ndarray) -> np.ndarray:
-    """Barycentric coordinates of points (point, coordinate) of Basix's reference cell."""
-    return np.column_stack([1 - reference_points.sum(axis=1), reference_points])
-
-
-@cached
-def _permuted(dim: int, degree: int) -> np.ndarray:
-    """For each permutation of the vertices, by its code, where each coefficient comes from."""
-    indices = multiindices(dim + 1, degree)
-    table = np.zeros(((dim + 1) ** (dim + 1), len(indices)), dtype=np.intp)
-    for permutation in permutations(range(dim + 1)):
-        code = np.dot(permutation, (dim + 1) ** np.arange(dim + 1))
-        table[code] = position(indices[:, np.argsort(permutation)])
-    return table

@@ -7,19 +7,22 @@ from typing import Any, NamedTuple
 
 import basix
 import numpy as np
+import numpy.typing as npt
 import ufl
 from dolfinx.mesh import Mesh
 
 from ..._basix_element import recognise, simplex_type
 from ..._combinatorics.family import whole_number
-from ..._simplex.functionals import layout
 from ..._simplex.limits import check_cells, check_size
 from ...ufl import _SmoothElement
 from .._base.compat import NotStock
 from .._base.geometry import Geometry, check_not_pinched
-from .._base.parallel import collective_errors
-from .dofmap import DofMap
+from .._base.parallel import anywhere, collective_errors
+from .._base.warn import warn
+from .._meshes.seams import checked_translations, remember
+from .dofmap import DofMap, TiedDofMap
 from .fields import SmoothField
+from .periodic import PeriodicGeometry
 
 
 class FunctionSpace(NotStock, ufl.FunctionSpace):
@@ -39,8 +42,8 @@ class FunctionSpace(NotStock, ufl.FunctionSpace):
     # dolfinx.fem.Function and Expression reach for this first.
     element = NotStock._cpp_object
 
-    def __init__(self, mesh: Mesh, element: _SmoothElement) -> None:
-        geometry = Geometry(mesh)
+    def __init__(self, geometry: Geometry, element: _SmoothElement, interfaces: np.ndarray) -> None:
+        mesh = geometry.mesh
         if element.cell_type != simplex_type(geometry.dim):
             raise ValueError(
                 f"The element is for a {element.cell_type.name}, but each cell of the mesh is "
@@ -51,18 +54,21 @@ class FunctionSpace(NotStock, ufl.FunctionSpace):
             check_cells(member, geometry.vertices)
         check_not_pinched(geometry)
         super().__init__(mesh.ufl_domain(), element)
-        order = np.argsort(geometry.keys, axis=1)
         self.mesh = mesh
-        self.dofmap = DofMap(geometry, layout(member), order, element.reference_value_size)
+        self._field = field = SmoothField(
+            geometry, member, element.reference_value_size, interfaces
+        )
+        self.dofmap: DofMap | TiedDofMap = field.dofmap
+        if field.ties:
+            self.dofmap = TiedDofMap(field.dofmap, field.ties.independent, field.ties.extension)
         self.dim: int = self.dofmap.index_map.size_global * self.dofmap.bs
-        self._field = SmoothField(geometry, member, order, self.dofmap)
 
     def ufl_function_space(self) -> FunctionSpace:
         return self
 
     def clone(self) -> FunctionSpace:
         """An equal but distinct space, to tell two blocks of a problem apart."""
-        return FunctionSpace(self.mesh, self.ufl_element())
+        return FunctionSpace(self._field.geometry, self.ufl_element(), self._field.interfaces)
 
     def sub(self, i: int) -> Component:
         """One component, to put conditions on; tensors are counted row by row."""
@@ -85,15 +91,46 @@ class Component(NamedTuple):
     component: int
 
 
-def functionspace(mesh: Mesh, element: Any) -> FunctionSpace:
+def functionspace(
+    mesh: Mesh,
+    element: ufl.AbstractFiniteElement | basix.finite_element.FiniteElement,
+    *,
+    interfaces: npt.ArrayLike | None = None,
+    periodic: npt.ArrayLike | None = None,
+) -> FunctionSpace:
     """Create a globally C^m space. Collective.
 
     Args:
-        mesh: Straight intervals, triangles or tetrahedra, in double precision.
+        mesh: Intervals, triangles or tetrahedra, straight or curved, in double precision.
         element: From `basix_cm.ufl.element`, `basix_cm.create_element` or
             `basix_cm.custom_element_args`, also wrapped or blocked by `basix.ufl`.
+        interfaces: Local numbers of interior facets across which the space is C^m and no
+            smoother, as a step in stiffness or an inner support needs.
+        periodic: Translations, one in each row, that carry a side of the mesh onto another.
+
+    Example:
+        >>> V = functionspace(msh, basix_cm.ufl.element("triangle"), periodic=[(1, 0)])
     """
-    return FunctionSpace(mesh, _smooth_element(element))
+    smooth, geometry = _smooth_element(element), Geometry(mesh)
+    if anywhere(geometry.comm, periodic is not None):
+        translations = checked_translations(mesh, [] if periodic is None else periodic)
+        geometry = PeriodicGeometry(mesh, translations) if len(translations) else geometry
+    chosen = np.zeros(geometry.keys.shape, dtype=bool)
+    if anywhere(geometry.comm, interfaces is not None):
+        chosen = geometry.chosen_facets([] if interfaces is None else interfaces, "interfaces")
+        # The boundary needs no interface, and the facets around a region often include some.
+        chosen &= ~geometry.exterior
+        if not anywhere(geometry.comm, chosen.any()):
+            raise ValueError(
+                "interfaces holds only boundary facets. Find interior ones with "
+                f"dolfinx.mesh.locate_entities(mesh, {geometry.dim - 1}, marker)."
+            )
+    space = FunctionSpace(geometry, smooth, chosen)
+    if isinstance(geometry, PeriodicGeometry):
+        remember(mesh, geometry.translations)
+    if space._field.ties and space._field.ties.complaint:
+        warn(space._field.ties.complaint)
+    return space
 
 
 def _smooth_element(element: Any) -> _SmoothElement:

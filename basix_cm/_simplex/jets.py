@@ -2,7 +2,13 @@
 
 Those DOFs are a symmetric tensor on the entity's normal space. In an orthonormal basis made
 of a facet's tangents and then its normal, a condition on the j-th normal derivative fixes the
-tensor's entries with exactly j normal indices. Arrays here are (entity, facet, ...).
+tensor's entries with exactly j normal indices. With W_f the change to facet f's basis, the DOFs x
+must solve
+
+    (W_f x)_β = the data's derivative β, for each f and each β whose last entry is prescribed.
+
+The null space of these rows stays free. Zhang's proof of continuity (arXiv:2202.05837) shows that
+they fix the traces on the whole facet. Arrays here are (entity, facet, ...).
 """
 
 from functools import cached_property
@@ -10,11 +16,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._combinatorics.multiindex import multiindices, multinomials
-from ..._simplex.powers import symmetric_powers
+from .._combinatorics.multiindex import multiindices, multinomials
+from .powers import symmetric_powers
 
 #: A DOF that moves the traces by less than this share of its size stays free.
-_INVISIBLE = 1e-9
+INVISIBLE = 1e-9
 #: Conditions on lower derivatives have precedence for what they determine at least this well.
 _WELL_DETERMINED = 0.1
 #: Above this angle a crease is real, however coarsely its coordinates may be rounded.
@@ -58,6 +64,13 @@ def merge_planes(facets: Facets) -> np.ndarray:
     return merged
 
 
+def rotations(bases: np.ndarray, order: int) -> np.ndarray:
+    """Orthogonal matrices (entity, facet, entry, dof) that change weighted DOFs to the bases."""
+    weights = np.sqrt(multinomials(bases.shape[2], order))
+    powers = symmetric_powers(bases.reshape(-1, *bases.shape[2:]), order)[-1]
+    return (weights[:, None] * powers / weights).reshape(*bases.shape[:2], *powers.shape[1:])
+
+
 class Jet:
     """The conditions on the DOFs of one derivative order.
 
@@ -76,24 +89,20 @@ class Jet:
         # Unless each facet gives orders 0 to r, even the angles between planes affect the rank.
         angles_matter = np.any(prescribed & (prescribed + 1), axis=1)
         cutoff = np.maximum(
-            _INVISIBLE, angles_matter * 2 * (order + 1) * facets.tolerances.max(axis=1)
+            INVISIBLE, angles_matter * 2 * (order + 1) * facets.tolerances.max(axis=1)
         )
         _, values, vectors = np.linalg.svd(self._rows(merged), full_matrices=False)
         vectors *= (values > cutoff[:, None])[:, :, None]
         self._constrained = vectors.mT @ vectors
-        self.free, weighted = _echelon(np.eye(len(self._weights)) - self._constrained)
+        self.free, weighted = echelon(np.eye(len(self._weights)) - self._constrained)
         self.extension = weighted * self._weights / self._weights[:, None]
 
     def _rows(self, bases: np.ndarray) -> np.ndarray:
         """The conditions (entity, facet and entry, weighted dof); zero where there is none."""
-        entities, _, width, _ = bases.shape
-        powers = symmetric_powers(bases.reshape(-1, width, width), self._order)[-1]
-        rotations = self._weights[:, None] * powers / self._weights
-        return rotations.reshape(entities, -1, len(self._weights)) * self._active.reshape(
-            entities, -1, 1
-        )
+        rows = rotations(bases, self._order) * self._active[..., None]
+        return rows.reshape(len(bases), -1, len(self._weights))
 
-    def _trust(self) -> np.ndarray:
+    def _reliability(self) -> np.ndarray:
         """A weight for each condition: high derivatives across a narrow facet are mostly noise."""
         narrowness, tangential = (
             self._facets.narrowness[:, :, None],
@@ -111,8 +120,8 @@ class Jet:
 
         So where data disagree, as at the corners of a driven cavity, the value is kept.
         """
-        trust, remaining = self._trust(), self._constrained
-        rows = self._rows(self._facets.bases) * trust[:, :, None]
+        reliability, remaining = self._reliability(), self._constrained
+        rows = self._rows(self._facets.bases) * reliability[:, :, None]
         orders = np.tile(self._normal_orders, self._active.shape[1])
         fit = np.zeros(rows.mT.shape)
         for stage in range(self._order + 1):
@@ -125,7 +134,7 @@ class Jet:
             inverse = (right.mT * reciprocals[:, None]) @ left.mT
             fit += inverse * (orders <= stage) - (inverse @ taken) @ fit
             remaining = remaining - (right.mT * kept[:, None]) @ right
-        return fit * trust[:, None]
+        return fit * reliability[:, None]
 
     def lift(self, data: np.ndarray) -> np.ndarray:
         """DOFs (entity, point, dof), zero where free, from (entity, facet, point, entry)."""
@@ -134,7 +143,7 @@ class Jet:
         return (dofs - dofs @ self.extension.mT) * ~self.free[:, None]
 
 
-def _echelon(projectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def echelon(projectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Coordinates that parametrise each projector's range, and the range in terms of them.
 
     An orthonormal basis would mix DOFs needlessly, and spoil the scaling of stretched cells.

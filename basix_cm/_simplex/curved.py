@@ -1,0 +1,121 @@
+"""Curved simplices: x(λ) = Σ λ_i v_i + Σ b_α B_α(λ), a straight simplex plus a bend b.
+
+λ are the barycentric coordinates of the reference cell. The smooth bases are polynomials in x,
+so they are evaluated at the barycentric coordinates of x(λ) in the straight simplex.
+"""
+
+from math import factorial
+from typing import NamedTuple
+
+import numpy as np
+
+from .._combinatorics.multiindex import count, multiindices
+from . import bernstein
+from .geometry import barycentric_coordinates, barycentric_gradients, edge_vectors, volumes
+from .projection import collapsed_rule
+
+_NEWTON_STEPS = 20
+
+
+class CurvedCells(NamedTuple):
+    #: (cell, vertex, coordinate)
+    corners: np.ndarray
+    #: Bernstein coefficients (cell, coefficient, coordinate).
+    bends: np.ndarray
+    degree: int
+
+    @property
+    def dim(self) -> int:
+        return self.corners.shape[2]
+
+    def select(self, cells: np.ndarray | slice) -> "CurvedCells":
+        return CurvedCells(self.corners[cells], self.bends[cells], self.degree)
+
+    def control_points(self) -> np.ndarray:
+        """The Bernstein coefficients (cell, coefficient, coordinate) of the whole map."""
+        return multiindices(self.dim + 1, self.degree) / self.degree @ self.corners + self.bends
+
+    def offsets(self, points: np.ndarray) -> np.ndarray:
+        """How far the reference points (point, vertex) are moved, (cell, point, coordinate)."""
+        return bernstein.tabulate(self.degree, points) @ self.bends
+
+    def straight_coordinates(self, points: np.ndarray) -> np.ndarray:
+        """The points' barycentric coordinates (cell, point, vertex) in the straight simplex."""
+        return points + self.offsets(points) @ barycentric_gradients(self.corners)
+
+    def derivative_coefficients(self, order: int) -> np.ndarray:
+        """Reference derivatives of the map, (cell, derivative, coefficient, coordinate)."""
+        cells, polynomials, dim = self.bends.shape
+        rows = self.bends.mT.reshape(cells * dim, polynomials)
+        derivatives = bernstein.differentiate(rows, dim, self.degree, order)
+        derivatives = np.moveaxis(derivatives.reshape(cells, dim, *derivatives.shape[1:]), 1, 3)
+        return derivatives + edge_vectors(self.corners)[:, :, None] if order == 1 else derivatives
+
+    def derivatives(self, points: np.ndarray, order: int) -> np.ndarray:
+        """Reference derivatives of order 1 or more, (cell, derivative, point, coordinate)."""
+        if order > self.degree:
+            return np.zeros((len(self.corners), count(self.dim, order), len(points), self.dim))
+        return bernstein.tabulate(self.degree - order, points) @ self.derivative_coefficients(order)
+
+    def stretch(self, points: np.ndarray, entity_dim: int) -> np.ndarray:
+        """The measure (cell, point) of the cell or its last facet, over the straight one's."""
+        if entity_dim == 0:
+            return np.ones((len(self.corners), len(points)))
+        tangents = self.derivatives(points, 1)
+        if entity_dim == self.dim:
+            density = np.abs((cross(tangents[:, :-1]) * tangents[:, -1]).sum(axis=2))
+        else:
+            density = np.linalg.norm(cross(tangents[:, :-1]), axis=2)
+        straight = volumes(self.corners[:, : entity_dim + 1]) * factorial(entity_dim)
+        return density / straight[:, None]
+
+    def volumes(self, entity_dim: int) -> np.ndarray:
+        """The volume of each cell, or of the facet opposite its last vertex."""
+        points, weights = collapsed_rule(entity_dim, 3 * self.degree // 2 + 6)
+        on_cell = np.pad(points, ((0, 0), (0, self.dim - entity_dim)))
+        straight = volumes(self.corners[:, : entity_dim + 1])
+        return self.stretch(on_cell, entity_dim) @ weights * straight
+
+    def orientations(self) -> np.ndarray:
+        """±1: what makes `cross` of the last facet's tangents point outwards."""
+        return -np.sign(np.linalg.det(edge_vectors(self.corners)))
+
+    def normals(self, points: np.ndarray) -> np.ndarray:
+        """Outward unit normals (cell, point, coordinate) of the facet opposite the last vertex."""
+        normals = cross(self.derivatives(points, 1)[:, :-1]) * self.orientations()[:, None, None]
+        return normals / np.linalg.norm(normals, axis=2, keepdims=True)
+
+    def reference_coordinates(self, points: np.ndarray) -> np.ndarray:
+        """λ (cell, vertex) of one point (cell, coordinate) for each cell, by Newton's method.
+
+        Where it does not converge, far from the cell, they are -inf.
+        """
+        gradients = barycentric_gradients(self.corners)
+        target = barycentric_coordinates(self.corners, points[:, None])[:, 0]
+        bends = self.bends @ gradients
+        slopes = self.derivative_coefficients(1) @ gradients[:, None, :, 1:]
+        result, found = np.clip(target, 0, 1), np.zeros(len(points), dtype=bool)
+        result /= result.sum(axis=1, keepdims=True)
+        for _ in range(_NEWTON_STEPS):
+            if not len(rest := np.flatnonzero(~found)):
+                break
+            at = result[rest]
+            moved = np.einsum("cb,cbv->cv", bernstein.tabulate(self.degree, at), bends[rest])
+            table = bernstein.tabulate(self.degree - 1, at)
+            jacobians = np.einsum("cb,cjbi->cij", table, slopes[rest])
+            jacobians[np.abs(np.linalg.det(jacobians)) < 1e-12] = np.eye(self.dim)
+            steps = np.linalg.solve(jacobians, (target[rest] - at - moved)[:, 1:, None])[:, :, 0]
+            # The map means nothing far outside its cell, so the iterates stay near.
+            result[rest, 1:] = np.clip(at[:, 1:] + steps, -0.25, 1.25)
+            result[rest, 0] = 1 - result[rest, 1:].sum(axis=1)
+            found[rest] = np.abs(steps).max(axis=1) < 1e-10
+        return np.where(found[:, None], result, -np.inf)
+
+
+def cross(tangents: np.ndarray) -> np.ndarray:
+    """n (cell, point, coordinate) with n · w = det(tangents, w), from (cell, tangent, point, ·)."""
+    if tangents.shape[1] == 0:
+        return np.ones((len(tangents), *tangents.shape[2:]))
+    if tangents.shape[1] == 1:
+        return tangents[:, 0, :, ::-1] * [-1, 1]
+    return np.cross(tangents[:, 0], tangents[:, 1])

@@ -1,0 +1,150 @@
+"""Cell matrices in the Bernstein basis, where each cell has quadrature points of its own."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ..._combinatorics.cache import cached
+from ..._simplex import bernstein
+from .._forms.curved_batch import CurvedBatch
+from .._spaces.fields import Field, SmoothField
+from .contraction import Derivatives
+
+#: About how many numbers the tables of a few cells hold, to stay in cache, and at most.
+_CACHED_ENTRIES = 300_000
+_MAX_ENTRIES = 10**6
+
+#: By the test and trial derivatives, their coefficients (cell, point, a, b).
+Coefficients = dict[tuple[Derivatives, Derivatives], np.ndarray]
+
+
+class Basis(NamedTuple):
+    field: Field
+    side: int
+
+
+def contract_curved(
+    batch: CurvedBatch,
+    test: Basis,
+    trial: Basis,
+    coefficients: Coefficients,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    symmetric: bool,
+) -> np.ndarray:
+    """Cell matrices (cell, i, j), summed over all orders; the rest is as in `contract`."""
+    constant = {pair: c for pair, c in coefficients.items() if c.shape[1] == 1}
+    if batch.rule.entity_dim < batch.rule.dim:
+        constant = {}
+    varying = {pair: c for pair, c in coefficients.items() if pair not in constant}
+    shape = (batch.size, test.field.polynomials_per_cell, trial.field.polynomials_per_cell)
+    pairs = max((left.number * right.number for left, right in varying), default=1)
+    entries = len(batch.rule.points) * max(shape[1:]) * pairs
+    step, matrices = 1 + _CACHED_ENTRIES // entries, np.empty(shape)
+    for start in range(0, batch.size, step):
+        cells = slice(start, start + step)
+        parts = [
+            _by_gram(batch, test, trial, *pair, c[cells, 0], cells) for pair, c in constant.items()
+        ]
+        size = max(len(batch.rule.points) * _MAX_ENTRIES // entries, 64)
+        for first in range(0, len(batch.rule.points), size) if varying else ():
+            points = slice(first, first + size)
+            parts.append(_by_points(batch, test, trial, varying, cells, points, symmetric))
+        i, j = (order if len(order) == 1 else order[cells] for order in (rows, columns))
+        matrices[cells] = _reordered(sum(parts[1:], parts[0]), i, j)
+    return matrices
+
+
+def _reordered(matrices: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    if matrices[0].size < 5000:
+        return matrices[np.arange(len(matrices))[:, None, None], rows[:, :, None], columns[:, None]]
+    orders = (np.broadcast_to(order, (len(matrices), order.shape[1])) for order in (rows, columns))
+    return np.array([one[i].take(j, axis=1) for one, i, j in zip(matrices, *orders, strict=True)])
+
+
+def _by_gram(
+    batch: CurvedBatch,
+    test: Basis,
+    trial: Basis,
+    left: Derivatives,
+    right: Derivatives,
+    c: np.ndarray,
+    cells: slice,
+) -> np.ndarray:
+    """For constant c (cell, a, b), one Gram matrix of the lower degrees serves all derivatives."""
+    kinds = [(isinstance(b.field, SmoothField), b.side) for b in (test, trial)]
+    degrees = left.degree - left.order, right.degree - right.order
+
+    def gram() -> np.ndarray:
+        weights = batch.weights(cells)[:, :, None]
+        first = batch.table(*test, degrees[0], cells)
+        if kinds[0] == kinds[1] and degrees[0] == degrees[1] and weights.min() >= 0:
+            # NumPy then computes one triangle only.
+            scaled = first * np.sqrt(weights)
+            return scaled.mT @ scaled
+        return (first * weights).mT @ batch.table(*trial, degrees[1], cells)
+
+    matrix = batch.once(("gram", *kinds, degrees, cells.start, cells.stop), gram)
+    half = np.moveaxis(bernstein.differentiated(matrix, *right), 1, 3)
+    half = (c @ half.reshape(len(c), right.number, -1)).reshape(len(c), -1, *half.shape[2:])
+    return _raised(left, half.mT)
+
+
+def _raised(derivatives: Derivatives, half: np.ndarray) -> np.ndarray:
+    """From (cell, derivative, polynomial of the lower degree, column) to (cell, polynomial, ·)."""
+    if not derivatives.order:
+        return half[:, 0]
+    rows = half.transpose(1, 2, 0, 3).reshape(half.shape[1] * half.shape[2], -1)
+    matrices = _transposed_differences(derivatives) @ rows
+    return matrices.reshape(derivatives.polynomials, len(half), -1).transpose(1, 0, 2)
+
+
+@cached
+def _transposed_differences(derivatives: Derivatives) -> scipy.sparse.csr_array:
+    return bernstein.differences(*derivatives).T.tocsr()
+
+
+def _by_points(
+    batch: CurvedBatch,
+    test: Basis,
+    trial: Basis,
+    coefficients: Coefficients,
+    cells: slice,
+    points: slice,
+    symmetric: bool,
+) -> np.ndarray:
+    """Each pair of orders is summed on its higher side first, which leaves small products."""
+    weights = batch.weights(cells)[:, points, None, None]
+
+    def table(basis: Basis, derivatives: Derivatives) -> np.ndarray:
+        """(cell, polynomial of the lower degree, point)."""
+        return batch.table(*basis, derivatives.degree - derivatives.order, cells)[:, points].mT
+
+    def combined(basis: Basis, derivatives: Derivatives, c: np.ndarray) -> np.ndarray:
+        """Σ_b c_ab ∂^b B_j as (cell, j, a and point), from c (cell, point, a, b)."""
+        factors = np.ascontiguousarray(c.transpose(3, 0, 2, 1))[:, None]
+        products = factors * table(basis, derivatives).transpose(1, 0, 2)[:, :, None]
+        products = products.reshape(*products.shape[:3], -1).transpose(2, 0, 1, 3)
+        return _raised(derivatives, products)
+
+    # By whether the test function is the lower side, and its derivatives: what multiplies them.
+    sums: dict[tuple[bool, Derivatives], np.ndarray] = {}
+    for (left, right), c in coefficients.items():
+        weighted = weights * (c[cells, points] if c.shape[1] > 1 else c[cells])
+        if left.order <= right.order:
+            share = 0.5 if symmetric and left == right else 1.0
+            key, product = (True, left), combined(trial, right, share * weighted)
+        elif not symmetric:
+            key, product = (False, right), combined(test, left, weighted.mT)
+        else:
+            continue
+        sums[key] = np.add(sums[key], product, out=product) if key in sums else product
+    parts = []
+    for (is_test, derivatives), product in sums.items():
+        by_derivative = product.reshape(*product.shape[:2], derivatives.number, -1)
+        lower = table(test if is_test else trial, derivatives)[:, None]
+        matrices = _raised(derivatives, lower @ by_derivative.transpose(0, 2, 3, 1))
+        parts.append(matrices if is_test else matrices.mT)
+    total = sum(parts[1:], parts[0])
+    return total + total.mT if symmetric else total

@@ -1,0 +1,61 @@
+"""Insertion for cells at interfaces, whose DOFs depend on more unknowns than they are."""
+
+from typing import NamedTuple
+
+import numpy as np
+from petsc4py import PETSc
+
+from .unknowns import Unknowns
+
+
+class Wide(NamedTuple):
+    """The DOFs of some cells in terms of unknowns, padded to one width."""
+
+    #: (cell,): whether a DOF depends on another copy's.
+    tied: np.ndarray
+    #: (cell, unknown); -1 for padding.
+    numbers: np.ndarray
+    #: (cell, dof, unknown)
+    matrices: np.ndarray
+
+    def of_cell(self, cell: int) -> tuple[np.ndarray, np.ndarray] | None:
+        used = self.numbers[cell] >= 0
+        return (self.numbers[cell, used], self.matrices[cell][:, used]) if self.tied[cell] else None
+
+
+def widen(unknowns: Unknowns, block: int, component: int, cells: np.ndarray) -> Wide | None:
+    """None for a space without interfaces."""
+    constraint = unknowns.constraints[block]
+    if not constraint.across_copies:
+        return None
+    field, dofs = constraint.field, constraint.field.dofmap.list[cells]
+    part = constraint.across_copies[component][dofs.ravel()].tocoo()
+    cell, dof = np.divmod(part.row, dofs.shape[1])
+    tied = np.bincount(cell, part.col != dofs[cell, dof], len(cells)) > 0
+    cell, dof, column, value = (array[tied[cell]] for array in (cell, dof, part.col, part.data))
+    distinct, which = np.unique(cell.astype(np.int64) * part.shape[1] + column, return_inverse=True)
+    place = which - np.searchsorted(distinct // part.shape[1], cell)
+    # Untouched pages of zeros cost nothing, and the width is the same on all ranks.
+    numbers = np.full((len(cells), constraint.widest_cell), -1, dtype=PETSc.IntType)
+    matrices = np.zeros((*dofs.shape, constraint.widest_cell))
+    numbers[cell, place] = unknowns.numbers[block][column * field.components + component]
+    matrices[cell, dof, place] = value
+    return Wide(tied, numbers, matrices)
+
+
+def add_wide(
+    matrix: PETSc.Mat,
+    values: np.ndarray,
+    ends: list[tuple[np.ndarray, tuple[np.ndarray, np.ndarray] | None]],
+    twice: bool,
+) -> None:
+    """Add one cell's matrix, given the plain numbers and `Wide.of_cell` of its rows and columns."""
+    (rows, left), (columns, right) = ends
+    if left:
+        rows, values = left[0], left[1].T @ values
+    if right:
+        columns, values = right[0], values @ right[1]
+    # petsc4py would read an array in Fortran's order as if it were in C's.
+    matrix.setValues(rows, columns, values.ravel(), PETSc.InsertMode.ADD)
+    if twice:
+        matrix.setValues(columns, rows, values.T.ravel(), PETSc.InsertMode.ADD)

@@ -1,0 +1,1 @@
+"""Residual estimates of the error, derived from the form."""

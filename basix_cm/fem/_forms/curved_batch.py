@@ -1,0 +1,138 @@
+"""The values of a form's leaves on a batch of curved cells or their facets.
+
+The rule lives on the reference cell, and so do stock functions. Smooth functions are polynomials
+in x, so each cell has a table of its own for them.
+"""
+
+from collections.abc import Callable, Hashable
+
+import numpy as np
+import ufl.classes as uc
+
+from ..._combinatorics.multiindex import rank_of
+from ..._simplex import bernstein
+from ..._simplex.normal_coordinates import NormalCoordinates
+from ..._simplex.series import graded, place
+from .._spaces.fields import Field, SmoothField
+from .batch import ALL, POINTS_AT_ONCE, Batch, Cells
+from .graph import Program
+from .leaves import BendLeaf, FunctionLeaf, Leaf, NormalLeaf, ProjectorLeaf, TraceLeaf
+from .rules import Rule
+
+#: About how many numbers a table of a piece holds.
+_TABLE_ENTRIES = 400_000
+
+
+class CurvedBatch(Batch):
+    # A facet of low degree misses the surface that a conditional names.
+    _INSET = 0.05
+
+    def __init__(self, cells: list[Cells], rule: Rule, largest: int = 1) -> None:
+        """`largest` is the most polynomials that a smooth field has on a cell."""
+        super().__init__(cells, rule)
+        self.shapes = [each.shapes.curved(each.side) for each in cells]
+        self._largest = largest
+        self._rows, self._of_rows = ALL, dict[Hashable, np.ndarray]()
+
+    def for_rows(self, key: Hashable, rows: slice, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """As `once`, for arrays too large to keep for more than the latest piece."""
+        if rows != self._rows:
+            self._rows, self._of_rows = rows, {}
+        if key not in self._of_rows:
+            self._of_rows[key] = compute()
+        return self._of_rows[key]
+
+    def _piece_size(self, program: Program) -> int:
+        return 1 + min(POINTS_AT_ONCE, _TABLE_ENTRIES // self._largest) // len(self.rule.points)
+
+    def weights(self, rows: slice = ALL) -> np.ndarray:
+        rule, shapes = self.rule, self.shapes[0].select(rows)
+        return self.for_rows(
+            "weights", rows, lambda: rule.weights * shapes.stretch(rule.points, rule.entity_dim)
+        )
+
+    def straight_coordinates(self, side: int, rows: slice = ALL) -> np.ndarray:
+        shapes = self.shapes[side].select(rows)
+        return self.for_rows(side, rows, lambda: shapes.straight_coordinates(self.rule.points))
+
+    def table(self, field: Field, side: int, degree: int, rows: slice = ALL) -> np.ndarray:
+        """Bernstein's basis (cell, point, polynomial), with one cell if all agree."""
+        if not isinstance(field, SmoothField):
+            return self.rule.values(degree)[None]
+        points = self.straight_coordinates(side, rows)
+        return self.for_rows((side, degree), rows, lambda: bernstein.tabulate(degree, points))
+
+    def means(self, values: np.ndarray, rows: slice) -> np.ndarray:
+        return np.sum(values * self.weights(rows), axis=1)
+
+    def moments(
+        self, outputs: list[np.ndarray], field: Field, side: int, degree: int, rows: slice
+    ) -> list[np.ndarray]:
+        weighted = np.stack([values * self.weights(rows) for values in outputs], axis=1)
+        return list((weighted @ self.table(field, side, degree, rows)).swapaxes(0, 1))
+
+    def coordinates(self, rows: slice = ALL, axes: int | slice = ALL, side: int = 0) -> np.ndarray:
+        shapes = self.shapes[side].select(rows)
+        offsets = self.for_rows(("offsets", side), rows, lambda: shapes.offsets(self.rule.points))
+        return super().coordinates(rows, axes, side) + np.moveaxis(offsets, 2, 0)[axes]
+
+    def _function(self, leaf: FunctionLeaf, rows: slice) -> np.ndarray:
+        source, component, side, derivative = leaf
+        field, order = source.field, sum(derivative)
+        if not isinstance(field, SmoothField):
+            return super()._function(leaf, rows)
+
+        def all_derivatives() -> np.ndarray:
+            polynomials = self._read(source, side)[:, :, component]
+            coefficients = self._derivatives(leaf[:3], polynomials, field.degree, side, order)
+            return coefficients[rows] @ self.table(field, side, field.degree - order, rows).mT
+
+        values = self.for_rows((leaf[:3], order), rows, all_derivatives)
+        return values[:, rank_of(derivative)]
+
+    def _quantity(self, kind: type, side: int) -> np.ndarray:
+        if kind in (uc.CellVolume, uc.FacetArea):
+            return self.shapes[side].volumes(self.rule.dim - (kind is uc.FacetArea))
+        return super()._quantity(kind, side)
+
+    def _leaf(self, leaf: Leaf, rows: slice) -> np.ndarray | float:
+        if isinstance(leaf, BendLeaf):
+            _, bends, degree = self.shapes[leaf.side]
+            key, polynomials = ("bend", leaf.component, leaf.side), bends[:, :, leaf.component]
+            return self._values(key, polynomials, degree, leaf.side, leaf.derivative, rows)
+        if isinstance(leaf, NormalLeaf):
+            return self._distance(leaf.side, sum(leaf.derivative))[rows, :, place(leaf.derivative)]
+        if isinstance(leaf, ProjectorLeaf):
+            order = sum(leaf.row)
+            projector = self.once(
+                ("projector", leaf.traces, order),
+                lambda: self._normal_coordinates(0, order).projector(leaf.traces),
+            )
+            return projector[rows, :, place(leaf.row), place(leaf.column)]
+        if isinstance(leaf, TraceLeaf):
+            data = (leaf.source, leaf.component, leaf.side, sum(leaf.derivative))
+            return self.once(data, lambda: self._extension(leaf))[rows, :, place(leaf.derivative)]
+        return super()._leaf(leaf, rows)
+
+    def _normal_coordinates(self, side: int, order: int) -> NormalCoordinates:
+        return self.once(
+            ("normal coordinates", side, order),
+            lambda: NormalCoordinates(self.shapes[side], self.rule.points, order),
+        )
+
+    def _distance(self, side: int, order: int) -> np.ndarray:
+        def compute() -> np.ndarray:
+            if order > 1:
+                return self._normal_coordinates(side, order).distance()
+            return np.insert(self.shapes[side].normals(self.rule.points), 0, 0, axis=2)
+
+        return self.once(("distance", side, order), compute)
+
+    def _extension(self, leaf: TraceLeaf) -> np.ndarray:
+        order = sum(leaf.derivative)
+        traces = np.moveaxis(self._read(leaf.source, leaf.side)[..., leaf.component], 2, 0)
+        if not traces.any():
+            return np.zeros((self.size, 1, len(graded(self.rule.dim, order))))
+        coordinates = self._normal_coordinates(leaf.side, order)
+        parts = enumerate(traces[: order + 1])
+        return np.sum([coordinates.extension(j, part, leaf.degree) for j, part in parts], axis=0)

@@ -1,0 +1,83 @@
+"""The degree of quadrature that an integrand needs, on straight and on curved cells."""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from ufl.algorithms.estimate_degrees import SumDegreeEstimator
+from ufl.core.expr import Expr
+from ufl.corealg.map_dag import map_expr_dag
+
+from ..._simplex.curved import CurvedCells
+from ..._simplex.geometry import edge_lengths
+from ..._simplex.projection import collapsed_rule
+from .._base.geometry import Geometry
+
+#: The probes are integrated to this share of their largest value, or, once the rule has
+#: `_MANY_POINTS`, to the second. They are far rougher than a solution.
+_TOLERANCES = 1e-12, 1e-8
+_MANY_POINTS = 700
+_MAX_EXTRA = 24
+#: A facet's measure and normal are no polynomials, and its points are cheap.
+_MORE_ON_FACETS = {1: 0, 2: 8, 3: 3}
+_PROBED_CELLS = 3
+
+_extras: WeakKeyDictionary[Geometry, dict[int, int]] = WeakKeyDictionary()
+
+
+class _StraightEstimator(SumDegreeEstimator):
+    """UFL would give x the geometry's degree, and a quintic on a degree-6 mesh degree 30."""
+
+    def geometric_quantity(self, quantity: Expr) -> int:
+        return 0
+
+    def spatial_coordinate(self, x: Expr) -> int:
+        return 1
+
+
+def estimated_degree(integrand: Expr) -> int:
+    """UFL's estimate for a lowered integrand, as on a first-order mesh."""
+    return map_expr_dag(_StraightEstimator(1, {}), integrand)
+
+
+def curved_degree(geometry: Geometry, entity_dim: int, degree: int) -> int:
+    """The degree that integrates a polynomial in x over the curved cells. Collective.
+
+    Exactness would take the geometry's degree times as much. A cell that is bent gently needs
+    only a few degrees more, and how many is tried on the most bent and the roughest cells.
+    """
+    if not geometry.has_curves or entity_dim == 0:
+        return degree
+    known = _extras.setdefault(geometry, {})
+    if degree not in known:
+        known[degree] = _extra(_hardest_cells(geometry), degree)
+    return degree + known[degree] + (entity_dim < geometry.dim) * _MORE_ON_FACETS[geometry.dim]
+
+
+def _hardest_cells(geometry: Geometry) -> CurvedCells:
+    def hardest(cells: CurvedCells) -> CurvedCells:
+        sizes = edge_lengths(cells.corners).max(axis=1)
+        parts = cells.bends, cells.derivative_coefficients(cells.degree)
+        scores = [np.sqrt((part**2).sum(axis=tuple(range(1, part.ndim)))) / sizes for part in parts]
+        return cells.select(np.unique([np.argsort(-score)[:_PROBED_CELLS] for score in scores]))
+
+    owned = np.flatnonzero(geometry.is_curved[: geometry.owned_cells])
+    everyone = geometry.comm.allgather(hardest(geometry.curved(geometry.whole_cells(owned))))
+    corners, bends, _ = zip(*everyone, strict=True)
+    return hardest(CurvedCells(np.concatenate(corners), np.concatenate(bends), geometry.degree))
+
+
+def _extra(cells: CurvedCells, degree: int) -> int:
+    def probes(extra: int) -> np.ndarray:
+        points, weights = collapsed_rule(cells.dim, (degree + extra) // 2 + 1)
+        values = (2 * cells.straight_coordinates(points) - 1) ** degree
+        return np.einsum("cpv,cp->cv", values, weights * cells.stretch(points, cells.dim))
+
+    # The rule of an odd degree has no more points than that of the even one below.
+    extra, found = 3 - degree % 2, probes(3 - degree % 2)
+    while extra < _MAX_EXTRA:
+        better = probes(extra + 2)
+        many = ((degree + extra) // 2 + 1) ** cells.dim > _MANY_POINTS
+        if np.abs(better - found).max() < _TOLERANCES[many]:
+            break
+        extra, found = extra + 2, better
+    return extra

@@ -1,0 +1,148 @@
+"""The quantities at the leaves of a form's graph, and the data that they read."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+import dolfinx.fem
+import numpy as np
+
+from .._base.shapes import Side
+from .._spaces.fields import Field
+
+Derivative = tuple[int, ...]
+
+
+class CellData(Hashable, Protocol):
+    """Numbers that a rank has for its cells, and that may change between assemblies."""
+
+    array: np.ndarray
+
+    def read(self, side: Side) -> np.ndarray:
+        """One row for each cell."""
+
+
+@dataclass(eq=False)
+class Source:
+    """DOF values that a form reads, and how to bring them up to date."""
+
+    field: Field
+    array: np.ndarray
+    refresh: Callable[[], None] | None = None
+
+    def read(self, side: Side) -> np.ndarray:
+        return self.field.polynomials(self.array, side)
+
+
+@dataclass(eq=False)
+class Table:
+    """One number (cell,) for each cell, or (cell, opposite vertex) for each of its facets."""
+
+    array: np.ndarray
+
+    def read(self, side: Side) -> np.ndarray:
+        return self.array[side.cells if self.array.ndim == 1 else side.facets]
+
+
+class FunctionLeaf(NamedTuple):
+    """A derivative of a function. A stock one is differentiated as on the straight cell."""
+
+    source: Source
+    component: int
+    side: int
+    derivative: Derivative
+
+
+class ConstantLeaf(NamedTuple):
+    constant: dolfinx.fem.Constant
+    component: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class GeometryLeaf:
+    """A coordinate, or a quantity that is constant on a cell or facet."""
+
+    kind: type
+    component: tuple[int, ...]
+    side: int
+
+
+@dataclass(frozen=True)
+class NormalLeaf:
+    """A derivative of the signed distance from a facet; the first ones are its normal."""
+
+    side: int
+    derivative: Derivative
+
+
+@dataclass(frozen=True)
+class BendLeaf:
+    """A derivative, on the straight cell, of the displacement that curves it."""
+
+    component: int
+    side: int
+    derivative: Derivative
+
+
+@dataclass(frozen=True)
+class ProjectorLeaf:
+    """An entry of `NormalCoordinates.projector`."""
+
+    traces: int
+    row: Derivative
+    column: Derivative
+
+
+@dataclass(frozen=True)
+class TableLeaf:
+    source: Table
+    side: int
+
+
+@dataclass(frozen=True)
+class TraceLeaf:
+    """A derivative of a function that has given traces on a facet.
+
+    The source reads their Bernstein coefficients (cell, coefficient, trace, component).
+    """
+
+    source: CellData
+    degree: int
+    component: int
+    side: int
+    derivative: Derivative
+
+
+@dataclass(frozen=True)
+class InsideLeaf:
+    """Another leaf, a little way inside the cell. This is how a facet takes a one-sided limit."""
+
+    leaf: "Leaf"
+
+
+Leaf = (
+    InsideLeaf
+    | FunctionLeaf
+    | ConstantLeaf
+    | GeometryLeaf
+    | NormalLeaf
+    | BendLeaf
+    | ProjectorLeaf
+    | TableLeaf
+    | TraceLeaf
+)
+
+
+def unwrapped(leaves: list[Leaf]) -> list[Leaf]:
+    return [leaf.leaf if isinstance(leaf, InsideLeaf) else leaf for leaf in leaves]
+
+
+def reading(leaves: list[Leaf]) -> list[FunctionLeaf | TableLeaf | TraceLeaf]:
+    """Those that read data of the cells."""
+    kinds = FunctionLeaf, TableLeaf, TraceLeaf
+    return [leaf for leaf in unwrapped(leaves) if isinstance(leaf, kinds)]
+
+
+def raised(derivative: Derivative, axis: int) -> Derivative:
+    """One more derivative along an axis."""
+    return (*derivative[:axis], derivative[axis] + 1, *derivative[axis + 1 :])

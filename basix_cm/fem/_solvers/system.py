@@ -1,0 +1,242 @@
+"""The free unknowns of a problem, and its forms in terms of them."""
+
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property
+from math import perm
+from typing import TypeVar
+
+import cachetools
+import dolfinx.fem
+import numpy as np
+import numpy.typing as npt
+import ufl
+from petsc4py import PETSc
+
+from ..._simplex.evaluation import real_array
+from ..._simplex.geometry import edge_lengths
+from .._assembly import matrices
+from .._assembly.target import Target
+from .._assembly.unknowns import Unknowns
+from .._assembly.vectors import contributions, require_finite
+from .._base.parallel import anywhere, collective_errors, one_thread_per_rank, share
+from .._conditions.constraint import constraints
+from .._estimates.indicators import indicators
+from .._forms.form import Form
+from .._forms.terminals import field_of
+from .._spaces.fields import Field, SmoothField
+from .._weak.forms import Completed, WeakTerms
+from . import solutions
+from .types import Bilinear, Conditions, Functions, Linear, Space
+
+_Value = TypeVar("_Value")
+
+#: So many compiled forms are kept, for the callbacks of a time stepper.
+_FORMS_KEPT = 16
+
+
+class ReducedSystem:
+    """The unknowns x that conditions leave free, for a solver of your own. Collective.
+
+    The DOFs are g + Z x, where g holds the boundary data. So `matrix` gives Zᵀ A Z, and
+    `vector` gives Zᵀ (b - A g). On curved facets both also get the terms that impose the
+    conditions. The unknowns are scaled to have the units of the function.
+
+    Args:
+        V: A space, a list with one for each block, or a `ufl.MixedFunctionSpace`.
+        bcs: Conditions of `basix_cm.fem`, and stock ones for stock spaces.
+
+    Example:
+        >>> system = ReducedSystem(V, [clamped(V)])
+        >>> A, b = system.matrix(a), system.vector(L, a)
+        >>> x = A.createVecRight()  # Solve A x = b by any means.
+        >>> uh = system.to_function(x)
+    """
+
+    @one_thread_per_rank()
+    def __init__(
+        self, V: Space | Sequence[Space] | ufl.MixedFunctionSpace, bcs: Conditions = None
+    ) -> None:
+        blocks = V.ufl_sub_spaces() if isinstance(V, ufl.MixedFunctionSpace) else V
+        # A component of a space is a tuple too.
+        self._blocked = type(blocks) in (list, tuple)
+        self._spaces: list = list(blocks) if self._blocked else [blocks]
+        fields = [field_of(space) for space in self._spaces]
+        if len({space.mesh.ufl_domain() for space in self._spaces}) != 1:
+            raise ValueError("Give at least one space, and all spaces on the same mesh.")
+        self._unknowns = Unknowns(constraints(self._spaces, fields, bcs))
+        self._weak = WeakTerms(self._unknowns.constraints)
+        self._compiled: cachetools.LRUCache = cachetools.LRUCache(_FORMS_KEPT)
+        #: Whether each matrix or residual so far imposes the conditions on curved facets.
+        self._imposing: set[bool] = set()
+
+    @one_thread_per_rank()
+    def matrix(self, a: Bilinear, *, hold: bool = False) -> PETSc.Mat:
+        """Assemble a bilinear form, or a nested list of blocks, as a new matrix.
+
+        Args:
+            a: The form.
+            hold: On curved facets a form imposes the conditions that it has fluxes for, so a
+                mass matrix imposes none. Pass True if such a form stands alone, as in a projection.
+        """
+        completed = self._kept(("matrix", hold), a, lambda: self._bilinear(a, hold=hold))
+        self._compiled["hold", _identity(a)] = a, hold
+        self._imposing.add(completed.imposes_conditions)
+        completed.update()
+        target, factors = Target(completed.form, *[self._unknowns] * 2), self._scale
+        matrices.fill(target, completed.form)
+        target.matrix.diagonalScale(*[self._unknowns.vector(factors)] * 2)
+        return target.matrix
+
+    @one_thread_per_rank()
+    def vector(
+        self, L: Linear, a: Bilinear | None = None, *, u: Functions | None = None
+    ) -> PETSc.Vec:
+        """Assemble a linear form, or a list of them, as a new vector.
+
+        Args:
+            L: The form.
+            a: The bilinear form of the equation a = L, to include the boundary data.
+            u: If `L` is a residual, the function in it that is sought, or one for each block.
+                Curved facets need to know.
+        """
+        if a is not None and u is not None:
+            raise ValueError("Give a= for a load or u= for a residual, but not both.")
+        lift = self._unknowns.lift()
+        if u is None:
+            form = self._kept("vector", L, lambda: self._weak.linear(self._compile(L)))
+        else:
+            functions = solutions.listed(u)
+            residual = self._kept(
+                ("residual", _identity(functions)), L, lambda: self._residual(L, functions)
+            )
+            self._imposing.add(residual.imposes_conditions)
+            residual.update()
+            form = residual.linear or residual.form
+        values = self._assemble(form)
+        if a is not None and not self._is_homogeneous(lift):
+            hold = self._compiled.get(("hold", _identity(a)), (a, False))[1]
+            completed = self._kept(("matrix", hold), a, lambda: self._bilinear(a, hold=hold))
+            completed.update()
+            values -= self._assemble(completed.form.action(lift)) + self._data(completed)
+        return self._unknowns.vector(self._scale * values).copy()
+
+    @one_thread_per_rank()
+    def to_function(self, x: PETSc.Vec | npt.ArrayLike) -> Functions:
+        """A new function, or a list of them, from this rank's unknowns and the present data."""
+        if self._imposing == {False}:
+            raise ValueError(
+                "No form so far imposes the conditions on the curved facets, since none has fluxes "
+                "for them. For a projection use matrix(a, hold=True), and for a residual "
+                "vector(F, u=u)."
+            )
+        with collective_errors(self._unknowns.comm):
+            values = real_array("x", x.array_r if isinstance(x, PETSc.Vec) else x)
+            if values.shape != (self._unknowns.size,):
+                raise ValueError(
+                    f"x must hold this rank's {self._unknowns.size} free unknowns, but has shape "
+                    f"{values.shape}. Take it from matrix(a).createVecRight() or from_function."
+                )
+        pairs = zip(self._unknowns.extend(self._scale * values), self._unknowns.lift(), strict=True)
+        functions = solutions.new_functions(self._spaces)
+        solutions.assign(functions, [free + given for free, given in pairs])
+        return functions if self._blocked else functions[0]
+
+    @one_thread_per_rank()
+    def from_function(self, uh: Functions) -> PETSc.Vec:
+        """The free unknowns of a function, or of a list with one for each block."""
+        functions = solutions.listed(uh)
+        solutions.check_spaces(functions, self._spaces)
+        values = self._unknowns.select(solutions.arrays(functions))
+        return self._unknowns.vector(values / self._scale).copy()
+
+    def _kept(self, purpose: Hashable, form: object, compile_: Callable[[], _Value]) -> _Value:
+        key = (purpose, _identity(form))
+        if key not in self._compiled:
+            # Holding the forms keeps their ids from being reused.
+            self._compiled[key] = _frozen(form), compile_()
+        return self._compiled[key][1]
+
+    def _bilinear(self, a: Bilinear | Form, penalise: bool = True, hold: bool = True) -> Completed:
+        form = a if isinstance(a, Form) else square_form(a, [self._spaces] * 2)
+        return self._weak.bilinear(form, penalise, hold)
+
+    def _compile(self, L: Linear) -> Form:
+        return conforming(Form(L, 1, [self._spaces]))
+
+    def _residual(self, F: Linear, functions: list[dolfinx.fem.Function]) -> Completed:
+        solutions.check_spaces(functions, self._spaces)
+        return self._weak.nonlinear(self._compile(F), None, functions, hold=False)
+
+    def _indicators(
+        self,
+        functions: list[dolfinx.fem.Function] | None,
+        operator: Form,
+        others: list[tuple[float, Form]],
+    ) -> dolfinx.fem.Function:
+        """For the residual `operator` + Σ weight · form; bilinear forms act on the functions."""
+        if functions is None:
+            raise RuntimeError("There is no solution to estimate the error of: call solve() first.")
+        return indicators(self._unknowns.constraints, functions, operator, others)
+
+    def _assemble(self, form: Form) -> np.ndarray:
+        """Zᵀ b."""
+        values = self._unknowns.restrict(contributions(form))
+        require_finite(form, np.isfinite(values).all())
+        return values
+
+    def _data(self, completed: Completed) -> np.ndarray | float:
+        """What the data on curved facets, as last read, adds to a(u, ·)."""
+        if completed.linear is None or self._is_homogeneous([]):
+            return 0.0
+        return self._assemble(completed.linear)
+
+    def _is_homogeneous(self, lift: list[np.ndarray]) -> bool:
+        weak = [each.curved.array for each in self._unknowns.constraints if each.curved]
+        return not anywhere(self._unknowns.comm, any(array.any() for array in (*lift, *weak)))
+
+    @cached_property
+    def _scale(self) -> np.ndarray:
+        return self._unknowns.select(
+            [_dof_sizes(each.field) for each in self._unknowns.constraints]
+        )
+
+
+def square_form(a: Bilinear, spaces: list[list[Space]] | None = None) -> Form:
+    form = Form(a, 2, spaces)
+    if not form.is_square:
+        raise ValueError("Take the test and trial functions from the same space objects.")
+    return conforming(form)
+
+
+def conforming(form: Form) -> Form:
+    if complaint := form.nonconforming():
+        raise ValueError(complaint)
+    return form
+
+
+def _frozen(form: object) -> object:
+    return tuple(map(_frozen, form)) if isinstance(form, list | tuple) else form
+
+
+def _identity(form: object) -> Hashable:
+    return tuple(map(_identity, form)) if isinstance(form, list | tuple) else id(form)
+
+
+def _dof_sizes(field: Field) -> np.ndarray:
+    """How large each DOF is in a function of size one that varies from cell to cell."""
+    if not isinstance(field, SmoothField):
+        return np.ones(field.size)
+    owned = slice(field.geometry.owned_cells)
+    lengths = np.log(edge_lengths(field.geometry.vertices[owned]).max(axis=1))
+    sums, orders = (
+        np.zeros((field.size // field.components, 2)),
+        np.zeros(field.layout.size, dtype=int),
+    )
+    for block in (block for blocks in field.layout.blocks.values() for block in blocks):
+        orders[block.dofs] = block.order
+    logarithms = np.log([float(perm(field.degree, s)) for s in orders]) - np.outer(lengths, orders)
+    np.add.at(
+        sums, field.dofmap.list[owned], np.stack([logarithms, np.ones_like(logarithms)], axis=2)
+    )
+    total, cells = share(field.dofmap.index_map, sums, add_ghosts=True).T
+    return np.repeat(np.exp(total / cells), field.components)

@@ -1,0 +1,152 @@
+"""What makes the copies of a node one C^m function.
+
+Across a flat interface, two sectors' derivatives of one order at a point must agree in all entries
+with at most m normal indices, just as a clamped wall makes those entries zero. Across a curved one
+only the derivatives up to order m at its vertices are tied; weak terms do the rest. The DOFs of the
+space are a subset of all copies' DOFs that fixes the others.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from ..._combinatorics.multiindex import multinomials
+from ..._simplex.functionals import Block, Layout
+from ..._simplex.jets import INVISIBLE, Facets, echelon, merge_planes, rotations
+from .._base.geometry import Geometry
+from .._base.parallel import collective_errors, local_size, share
+from .creases import Creases
+from .dofmap import DofMap
+from .planes import Planes, Stars
+from .skeleton import Skeleton
+
+
+class Knot(NamedTuple):
+    """The DOFs of one order on owned families of equally many copies.
+
+    Matrices act on the DOFs of all copies at one point, times `weights`.
+    """
+
+    #: The scalar DOFs (family, point, copy and entry).
+    dofs: np.ndarray
+    weights: np.ndarray
+    #: (family, ·, ·): the orthogonal projector onto what meets the ties.
+    projector: np.ndarray
+    #: The angle within which the interfaces' planes are known.
+    tolerances: np.ndarray
+    order: int
+
+
+class Ties:
+    """Collective.
+
+    Attributes:
+        knots: The ties on this rank's families.
+        independent: For each scalar DOF, whether it is one of the space's.
+        extension: All scalar DOFs in terms of those, as a square matrix.
+        complaint: Why the interfaces will lock, if they will.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        skeleton: Skeleton,
+        interfaces: np.ndarray,
+        layout: Layout,
+        dofmap: DofMap,
+    ) -> None:
+        self._skeleton, self._layout, self._dofmap = skeleton, layout, dofmap
+        self.knots: list[Knot] = []
+        self.complaint, planes = None, Planes(geometry, geometry.sides(interfaces))
+        if geometry.dim > 1 and (smoothness := layout.element.smoothness):
+            every = np.ones(len(planes.normals), dtype=bool)
+            masks = every[:, None] * (2 ** (smoothness + 1) - 1)
+            creases = Creases(geometry, skeleton, smoothness, planes, masks, every)
+            self.complaint = creases.complaint()
+        planes = planes.select(~geometry.curved_facets[planes.side.facets])
+        numbers = geometry.facet_numbers(planes.side)[:, 0]
+        for d in range(geometry.dim):
+            if layout.counts[d]:
+                stars = Stars(skeleton, planes, d, by_family=True)
+                facets, tolerances = stars.send(numbers), stars.send(planes.tolerances)
+                with collective_errors(geometry.comm):
+                    self._tie(d, stars, facets, tolerances)
+        parts = [echelon(knot.projector) for knot in self.knots]
+        self.independent, self.extension = self.spread(self.knots, parts)
+
+    def _tie(self, d: int, stars: Stars, facets: np.ndarray, tolerances: np.ndarray) -> None:
+        copies, owned = self._skeleton.copies[d], self._skeleton.index_maps[d].size_local
+        # Families that only curved facets pass through have no messages.
+        others = np.setdiff1d(self._skeleton.firsts[d][:owned], stars.nodes)
+        groups = [(stars.nodes[group], messages) for group, messages in stars.groups(facets)]
+        for families, messages in [*groups, (others, np.empty((len(others), 0), dtype=int))]:
+            for size in np.unique(copies[families]):
+                if size > 1:
+                    chosen = copies[families] == size
+                    first, pairs = families[chosen], messages[chosen]
+                    sectors = stars.senders[pairs] - first[:, None, None][:, 0]
+                    sides = np.eye(size)[sectors[:, ::2]] - np.eye(size)[sectors[:, 1::2]]
+                    angles = tolerances[pairs[:, ::2]]
+                    planes = Facets(stars.bases[pairs[:, ::2]], angles, angles, angles, angles)
+                    self.knots += self._knots(d, first, sides, merge_planes(planes), angles)
+
+    def _knots(
+        self, d: int, first: np.ndarray, sides: np.ndarray, bases: np.ndarray, angles: np.ndarray
+    ) -> Iterator[Knot]:
+        """`sides` (family, facet, copy) is +1 and -1 for the two sectors of each facet."""
+        copies, smoothness = sides.shape[2], self._layout.element.smoothness
+        for block in self._layout.blocks_of_dim(d):
+            entries = len(block.normal_orders)
+            rows = rotations(bases, block.order)[:, :, block.normal_orders[:, -1] <= smoothness]
+            rows = sides[:, :, None, :, None] * rows[:, :, :, None]
+            rows = rows.reshape(len(first), -1, copies * entries)
+            if d == 0 and block.order <= smoothness:
+                equal = np.kron(np.eye(copies) - 1 / copies, np.eye(entries))
+                rows = np.broadcast_to(equal, (len(first), *equal.shape))
+            _, values, vectors = np.linalg.svd(rows, full_matrices=False)
+            vectors *= (values > INVISIBLE)[:, :, None]
+            yield Knot(
+                self._dofs(d, first, copies, block),
+                np.tile(np.sqrt(multinomials(bases.shape[2], block.order)), copies),
+                np.eye(copies * entries) - vectors.mT @ vectors,
+                angles.max(axis=1, initial=0),
+                block.order,
+            )
+
+    def _dofs(self, d: int, first: np.ndarray, copies: int, block: Block) -> np.ndarray:
+        count = self._layout.counts[d]
+        own = np.arange(count)[block.entity_dofs].reshape(block.coefficients.shape)
+        within = (own[:, None] + count * np.arange(copies)[:, None]).reshape(len(own), -1)
+        return self._dofmap._first[d][first, None, None] + within
+
+    def spread(
+        self, knots: list[Knot], parts: list[tuple[np.ndarray, np.ndarray]]
+    ) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+        """From each knot's free DOFs and weighted extension, those of all owned and ghost DOFs."""
+        index_map = self._dofmap.index_map
+        size, width = local_size(index_map), max((len(k.weights) for k in knots), default=1)
+        width = max(index_map.comm.allgather(width))
+        # A family is numbered alike on all ranks, so a row can name columns by their distance.
+        free, distances, values = (
+            np.ones(size, dtype=bool),
+            np.zeros((size, width), dtype=np.int32),
+            np.zeros((size, width)),
+        )
+        values[:, 0] = 1
+        for (dofs, weights, *_), (independent, extension) in zip(knots, parts, strict=True):
+            free[dofs] = independent[:, None]
+            distances[dofs, : len(weights)] = dofs[:, :, None] - dofs[..., None]
+            values[dofs, : len(weights)] = (extension * weights / weights[:, None])[:, None]
+        free, distances, values = (share(index_map, array) for array in (free, distances, values))
+        rows, places = np.nonzero(values)
+        entries = values[rows, places], (rows, rows + distances[rows, places])
+        return free, scipy.sparse.csr_array(entries, (size, size))
+
+    def nearest(self, values: np.ndarray) -> np.ndarray:
+        """The DOFs (scalar DOF, component) that meet the ties and are nearest to these."""
+        values = values.copy()
+        for dofs, weights, projector, *_ in self.knots:
+            values[dofs] = projector[:, None] @ (values[dofs] * weights[:, None]) / weights[:, None]
+        return share(self._dofmap.index_map, values)

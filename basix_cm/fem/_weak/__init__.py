@@ -1,0 +1,1 @@
+"""What curved facets need in place of strong conditions and shared DOFs: Nitsche terms."""

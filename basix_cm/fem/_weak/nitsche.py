@@ -1,0 +1,214 @@
+"""The symmetric Nitsche terms of a residual F(u; v), linear in u or not.
+
+Let f(u) be its fluxes, from `by_parts`, and f*(v) those of its adjoint linearisation. Let P keep
+the part of the derivatives that the prescribed traces determine, and let g have the given traces.
+On a curved facet with a condition, F gains
+
+    -f(u) · P v - f*(v) · (P u - g) + σ (P u - g) · P v.
+
+On a curved interior facet the fluxes are averaged, and jumps replace P u - g and P v. The method
+is Nitsche's (1971), and between cells Baker's (1977).
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+
+from .._base.shapes import Side
+from .._forms.by_parts import ByParts, cell_terms, derivatives_of, multiplicity
+from .._forms.calculus import substitute
+from .._forms.degrees import curved_degree
+from .._forms.expansion import Factor, Terms
+from .._forms.form import Form
+from .._forms.graph import Scalar
+from .._forms.integrals import Integrand
+from .._forms.leaves import FunctionLeaf, Leaf, ProjectorLeaf, Source, TableLeaf, TraceLeaf
+from .._forms.rules import quadrature
+from .._forms.spatial import linearised
+from .facets import Traces, WeakFacets, by_state
+from .penalty import Penalty
+
+Blocks = Sequence[WeakFacets | None]
+
+#: Jumps across a facet that the space nearly bridges are tiny, so few extra points will do.
+_EXTRA_DEGREE_INSIDE = 2
+
+
+class Nitsche:
+    """Builds the terms. Collective.
+
+    Args:
+        form: The form whose inputs and test functions the residual has.
+        residual: Its integrands.
+        unknowns: The function in it that stands for each block of trial functions.
+        facets: The weak facets of the test blocks, and of the trial blocks.
+        penalise: Whether to add penalty terms.
+        hold: Whether traces that have no flux get one too.
+
+    Attributes:
+        integrands: The new terms, and the residual's own on the weak facets.
+        penalties: The constants in them, to be updated before assembly.
+        imposes_conditions: Whether every prescribed trace has a term.
+    """
+
+    def __init__(
+        self,
+        form: Form,
+        residual: list[Integrand],
+        unknowns: list[Source],
+        facets: tuple[Blocks, Blocks],
+        penalise: bool = True,
+        hold: bool = True,
+    ) -> None:
+        self._inputs, self._graph, self._geometry = form.inputs, form.inputs.graph, form.geometry
+        self._v = [Source(field, np.empty(0)) for field in form.fields[0]]
+        self._u, (self._tests, self._trials), self._hold = unknowns, facets, hold
+        self._degree = max((i.rule.degree for i in residual if i.kind == "cell"), default=0) + 1
+        terms = cell_terms(form.inputs, residual)
+        (adjoint,) = linearised(self._graph, [self._tested(terms)], unknowns)
+        self._fluxes, self._adjoint = ByParts(form.inputs, terms), ByParts(form.inputs, adjoint)
+        rows = zip(terms, linearised(self._graph, terms.values(), unknowns), strict=True)
+        bilinear = {(test, trial): c for test, row in rows for trial, c in row.items()}
+        self.penalties = {
+            block: Penalty(form.inputs, bilinear, block, weak, hold)
+            for block, weak in enumerate(self._tests)
+            if penalise and weak and weak in self._trials
+        }
+        self.imposes_conditions = True
+        self.integrands = [i for each in residual for i in self._with_traces_removed(each)]
+        for weak in dict.fromkeys(each for each in (*self._tests, *self._trials) if each):
+            for traces, sides in weak.groups():
+                if terms_there := self._linear(self._facet_terms(weak, traces, len(sides))):
+                    self.integrands.append(self._integrand(weak, traces, sides, terms_there))
+
+    def _integrand(
+        self, weak: WeakFacets, traces: Traces, sides: list[Side], terms: Terms
+    ) -> Integrand:
+        dim, degree = self._geometry.dim, self._degree + _EXTRA_DEGREE_INSIDE
+        if traces.held or dim < 3:
+            # The terms are consistent if the fluxes of a smooth u are integrated well.
+            degree = max(
+                curved_degree(self._geometry, dim - 1, self._degree - 1), 2 * weak.field.degree
+            )
+        rule = quadrature(dim, dim - 1, {}, degree, weak.field.degree)
+        return Integrand(
+            ("exterior_facet", "interior_facet")[len(sides) - 1], sides, terms, rule, rule
+        )
+
+    def _facet_terms(self, weak: WeakFacets, traces: Traces, sides: int) -> Scalar:
+        """The integrand on one side of a facet with conditions, or on both of a coupled one."""
+        graph, total = self._graph, 0.0
+        test = self._tests.index(weak) if weak in self._tests else None
+        trial = self._trials.index(weak) if weak in self._trials else None
+
+        def mean(flux: Callable[[Factor], Scalar], factor: Factor) -> Scalar:
+            values = [flux(factor._replace(side=side)) for side in range(sides)]
+            return graph.dot([1 / sides] * sides, values)
+
+        def constant(factor: Factor) -> Scalar:
+            table = self.penalties[factor.block].table(factor.component, sum(factor.derivative))
+            values = [graph.leaf(TableLeaf(table, side)) for side in range(sides)]
+            return graph.dot([multiplicity(factor.derivative) / sides**2] * sides, values)
+
+        for component, mask in enumerate(traces.prescribed if sides == 1 else traces.coupled):
+            orders = max(
+                0 if test is None else self._fluxes.order(test, component),
+                0 if trial is None else self._adjoint.order(trial, component),
+                mask.bit_length() if traces.held and self._hold else 0,
+            )
+            self.imposes_conditions &= not traces.held or orders >= mask.bit_length()
+            for derivative in derivatives_of(self._geometry.dim, *range(orders)):
+                summands = []
+                if test is not None:
+                    of_v = Factor(test, component, 0, derivative)
+                    v = self._projected(partial(self._jump, self._v, sides), of_v, mask)
+                    summands.append((-1.0, mean(self._fluxes.flux, of_v), v))
+                if trial is not None:
+                    of_u = Factor(trial, component, 0, derivative)
+                    u = self._projected(partial(self._jump, self._u, sides), of_u, mask)
+                    u = graph.subtract(u, self._data(weak, of_u, mask)) if sides == 1 else u
+                    summands.append((-1.0, mean(self._adjoint.flux, of_u), u))
+                if test in self.penalties and v != 0:
+                    summands.append((constant(of_v), u, v))  # type: ignore[arg-type]
+                for weight, first, second in summands:
+                    total = graph.add(total, graph.multiply(graph.multiply(weight, first), second))  # type: ignore[assignment]
+        return total
+
+    def _with_traces_removed(self, integrand: Integrand) -> list[Integrand]:
+        """A facet term of the user's, as strong conditions and shared DOFs would have it act."""
+        result = []
+        for states, part in by_weakness(integrand, (*self._tests, *self._trials)):
+            if any(states):
+                sources = (*self._v, *self._u)
+                replace = partial(self._constrained, dict(zip(sources, states, strict=True)))
+                terms = {test: c for (test, _), c in integrand.terms.items() if test}
+                (total,) = substitute(self._graph, [self._tested(terms)], replace)
+                result.append(part._replace(terms=self._linear(total), exact=False))
+        return result
+
+    def _constrained(self, states: dict[Source, Traces | None], leaf: Leaf) -> Scalar | None:
+        if not isinstance(leaf, FunctionLeaf) or not (traces := states.get(leaf.source)):
+            return None
+        graph, functions = self._graph, self._v if leaf.source in self._v else self._u
+        factor = Factor(functions.index(leaf.source), *leaf[1:])
+        mask, coupled = traces.prescribed[leaf.component], traces.coupled[leaf.component]
+        given = self._projected(partial(self._jump, functions, 1), factor, mask)
+        value = graph.subtract(graph.leaf(leaf), given)
+        if functions is self._u and (weak := self._trials[factor.block]):
+            value = graph.add(value, self._data(weak, factor, mask))
+        jump = self._projected(partial(self._jump, functions, 2), factor._replace(side=0), coupled)
+        return graph.add(value, graph.multiply(leaf.side - 0.5, jump))
+
+    def _jump(self, functions: list[Source], sides: int, factor: Factor) -> Scalar:
+        """A factor on its side, less its value on the second side if there are two."""
+        leaf = FunctionLeaf(functions[factor.block], *factor[1:])
+        if sum(factor.derivative) > leaf.source.field.degree:
+            return 0.0
+        beyond = self._graph.leaf(leaf._replace(side=1)) if sides == 2 else 0.0
+        return self._graph.subtract(self._graph.leaf(leaf), beyond)
+
+    def _projected(self, value: Callable[[Factor], Scalar], factor: Factor, mask: int) -> Scalar:
+        """The part of a derivative that the traces in a mask determine."""
+        order = sum(factor.derivative)
+        every = 2 ** (order + 1) - 1
+        if mask & every in (0, every):
+            return value(factor) if mask & every else 0.0
+        columns = derivatives_of(self._geometry.dim, *range(1, order + 1))
+        row = [self._graph.leaf(ProjectorLeaf(mask & every, factor.derivative, c)) for c in columns]
+        return self._graph.dot(row, [value(factor._replace(derivative=c)) for c in columns])
+
+    def _data(self, weak: WeakFacets, factor: Factor, mask: int) -> Scalar:
+        if not weak.boundary or not mask % 2 ** (sum(factor.derivative) + 1):
+            return 0.0
+        leaf = TraceLeaf(
+            weak.boundary, weak.boundary.degree, factor.component, 0, factor.derivative
+        )
+        return self._graph.leaf(leaf)
+
+    def _tested(self, terms: dict[Factor, Scalar]) -> Scalar:
+        """Terms as one scalar, in which a function stands in for the test function."""
+        return self._graph.dot(terms.values(), [self._jump(self._v, 1, test) for test in terms])
+
+    def _linear(self, scalar: Scalar) -> Terms:
+        (terms,) = linearised(self._graph, [scalar], self._v)
+        return {(test, None): c for test, c in terms.items()}
+
+
+def by_weakness(
+    integrand: Integrand, blocks: Blocks
+) -> list[tuple[list[Traces | None], Integrand]]:
+    """An integrand in parts, on each of which every block has the same weak traces. Collective."""
+    present = [weak for weak in blocks if weak]
+    if "facet" not in integrand.kind:
+        return [([None] * len(blocks), integrand)]
+    states = [weak.states[integrand.sides[0].facets] for weak in present]
+    ends, parts = np.cumsum([state.shape[1] for state in states]), []
+    for state, rows in by_state(present[0].field, np.hstack(states)):
+        own = {
+            weak: state[end - s.shape[1] : end]
+            for weak, s, end in zip(present, states, ends, strict=True)
+        }
+        traces = [weak.traces(own[weak]) if weak and any(own[weak]) else None for weak in blocks]
+        parts.append((traces, integrand.select(rows)))
+    return parts
