@@ -4,6 +4,8 @@ import basix
 import dolfinx
 import numpy as np
 
+from basix_cm.fem._base.parallel import lasting
+
 
 def cell_maps(mesh, points, cells=None):
     """Positions (cell, point, x) and Jacobians (cell, point, x, X); by default of owned cells."""
@@ -12,14 +14,15 @@ def cell_maps(mesh, points, cells=None):
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     table = element.tabulate(1, np.ascontiguousarray(points))[..., 0]
     nodes = mesh.geometry.x[:, :dim][mesh.geometry.dofmaps[0][cells]]
-    return table[0] @ nodes, np.stack([slope @ (nodes - nodes[:, :1]) for slope in table[1:]], -1)
+    values, *slopes = (derivative @ (nodes - nodes[:, :1]) for derivative in table)
+    return nodes[:, :1] + values, np.stack(slopes, axis=-1)
 
 
 def volume(mesh, cells=None, degree=None):
     degree = degree or mesh.topology.dim * mesh.geometry.cmaps[0].degree
     points, weights = basix.make_quadrature(mesh.basix_cell(), degree)
     determinants = np.linalg.det(cell_maps(mesh, points, cells)[1])
-    return mesh.comm.allreduce((np.abs(determinants) @ weights).sum())
+    return lasting(mesh.comm).allreduce((np.abs(determinants) @ weights).sum())
 
 
 def least_jacobian(mesh):
@@ -29,7 +32,7 @@ def least_jacobian(mesh):
     corners = cell_maps(mesh, basix.geometry(mesh.basix_cell()))[0]
     straight = np.linalg.det(corners[:, 1 : dim + 1] - corners[:, :1])
     ratios = np.linalg.det(cell_maps(mesh, points)[1]) / straight[:, None]
-    return min(mesh.comm.allgather(ratios.min(initial=np.inf)))
+    return min(lasting(mesh.comm).allgather(ratios.min(initial=np.inf)))
 
 
 def boundary(mesh):
@@ -57,7 +60,7 @@ def on_entities(mesh, entity_dim, entities=None, samples=9):
         x, jacobians = cell_maps(mesh, corners[0] + lattice @ edges, cells[which == number])
         normals = np.linalg.svd(jacobians @ edges.T)[0][..., -1]
         results.append(np.pad([x, normals], [(0, 0)] * 3 + [(0, 3 - dim)]))
-    return np.concatenate(mesh.comm.allgather(np.concatenate(results, axis=1)), axis=1)
+    return np.concatenate(lasting(mesh.comm).allgather(np.concatenate(results, axis=1)), axis=1)
 
 
 def misfit(mesh, projection, facets):
@@ -75,3 +78,14 @@ def curved_edges(mesh, tolerance=1e-13):
 
 def cell_count(mesh):
     return mesh.topology.index_map(mesh.topology.dim).size_global
+
+
+def by_input_numbers(mesh):
+    """The input numbers (cell, vertex) and the nodes (cell, node, x) of all cells, sorted."""
+    dim = mesh.topology.dim
+    nodes = mesh.geometry.dofmaps[0][: mesh.topology.index_map(dim).size_local]
+    keys = np.concatenate(
+        lasting(mesh.comm).allgather(mesh.geometry.input_global_indices[nodes[:, : dim + 1]])
+    )
+    order = np.lexsort(keys.T)
+    return keys[order], np.concatenate(lasting(mesh.comm).allgather(mesh.geometry.x[nodes]))[order]

@@ -102,6 +102,7 @@ PUBLIC = {
         "integrate": "form",
         "point_measure": "mesh points",
         "point_support": "V points value",
+        "refine": "mesh eta fraction tags",
         "simply_supported": "V facets *tolerance",
     },
 }

@@ -73,21 +73,21 @@ def _determinant(matrix: np.ndarray, degree: int) -> np.ndarray:
     dim = len(matrix)
     # Without their multinomials, Bernstein polynomials multiply as monomials do.
     scaled = np.ascontiguousarray(matrix * multinomials(dim + 1, degree)[:, None])
+    return _minor(scaled, dim, degree) / multinomials(dim + 1, dim * degree)[:, None]
 
-    def minor(columns: tuple[int, ...]) -> np.ndarray:
-        row, lower = dim - len(columns), degree * (len(columns) - 1)
-        if len(columns) == 1:
-            return scaled[row, columns[0]]
-        minors = np.array(
-            [(-1) ** j * minor(columns[:j] + columns[j + 1 :]) for j in range(len(columns))]
-        )
-        factors = scaled[row, list(columns)]
-        result = np.zeros((count(dim + 1, lower + degree), matrix.shape[3]))
-        for index, targets in enumerate(_sums(dim, degree, lower)):
-            result[targets] += np.einsum("jc,jbc->bc", factors[:, index], minors)
-        return result
 
-    return minor(tuple(range(dim))) / multinomials(dim + 1, dim * degree)[:, None]
+def _minor(matrix: np.ndarray, dim: int, degree: int) -> np.ndarray:
+    """Laplace's expansion along the first row."""
+    size = len(matrix)
+    if size == 1:
+        return matrix[0, 0]
+    minors = np.array(
+        [(-1) ** j * _minor(np.delete(matrix[1:], j, axis=1), dim, degree) for j in range(size)]
+    )
+    result = np.zeros((count(dim + 1, size * degree), matrix.shape[3]))
+    for index, targets in enumerate(_sums(dim, degree, (size - 1) * degree)):
+        result[targets] += np.einsum("jc,jbc->bc", matrix[0, :, index], minors)
+    return result
 
 
 @cached

@@ -9,6 +9,7 @@ from ._conditions.conditions import clamped, dirichletbc, point_support, simply_
 from ._forms.domains import point_measure
 from ._function import Function
 from ._meshes.curving import curve
+from ._meshes.refinement import refine
 from ._solvers.eigen import EigenProblem
 from ._solvers.linear import LinearProblem
 from ._solvers.nonlinear import NonlinearProblem
@@ -28,5 +29,6 @@ __all__ = [
     "integrate",
     "point_measure",
     "point_support",
+    "refine",
     "simply_supported",
 ]

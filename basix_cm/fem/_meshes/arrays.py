@@ -1,6 +1,7 @@
 """Stock meshes of any degree as arrays, and back."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from math import comb
 
 from mpi4py import MPI
 
@@ -11,7 +12,7 @@ from dolfinx.mesh import Mesh
 
 from ..._combinatorics.multiindex import multiindices, position
 from ..._simplex.bernstein import tabulate
-from .._base.parallel import Route, collective_errors, local_size, offset, share
+from .._base.parallel import Route, collective_errors, lasting, local_size, offset, owners, share
 from .blending import barycentric
 
 
@@ -28,9 +29,18 @@ def check_mesh(mesh: Mesh) -> None:
             f"The mesh is a {mesh.topology.dim}D curve or surface in {mesh.geometry.dim}D. If it "
             f"is flat, create it with gdim={mesh.topology.dim}."
         )
-    with collective_errors(mesh.comm):
+    with collective_errors(comm_of(mesh)):
         if not np.isfinite(mesh.geometry.x).all():
             raise ValueError("The mesh has NaN or infinite coordinates.")
+
+
+def comm_of(mesh: Mesh) -> MPI.Comm:
+    """The communicator to use with a mesh: where possible not its own, which dies with it.
+
+    mpi4py can deadlock if the garbage collector frees a communicator that has carried Python
+    objects while it prepares another for them.
+    """
+    return lasting(mesh.comm)
 
 
 def degree_of(mesh: Mesh) -> int:
@@ -53,8 +63,7 @@ def links(mesh: Mesh, dim: int, lower: int) -> np.ndarray:
     topology.create_entities(dim)
     topology.create_entities(lower)
     topology.create_connectivity(dim, lower)
-    parts = len(basix.topology(mesh.basix_cell())[lower]) if dim == topology.dim else dim + 1
-    return topology.connectivity(dim, lower).array.reshape(-1, 1 if dim == lower else parts)
+    return topology.connectivity(dim, lower).array.reshape(-1, comb(dim + 1, lower + 1))
 
 
 def boundary_facets(mesh: Mesh) -> np.ndarray:
@@ -82,6 +91,22 @@ def entity_keys(mesh: Mesh, dim: int) -> np.ndarray:
     """The input numbers (entity, vertex) of vertices, which do not depend on the partition."""
     keys = np.asarray(mesh.geometry.input_global_indices)[vertex_nodes(mesh)]
     return keys[links(mesh, dim, 0)]
+
+
+def facet_keys(mesh: Mesh, groups: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The keys (facet, vertex) of each group of facets, from all ranks."""
+    keys = entity_keys(mesh, mesh.topology.dim - 1)
+    return [gathered(comm_of(mesh), keys[facets]) for facets in groups]
+
+
+def heights(corners: np.ndarray) -> np.ndarray:
+    """The least height of straight cells (cell, vertex, coordinate)."""
+    edges, result = corners[:, 1:] - corners[:, :1], np.zeros(len(corners))
+    solid = np.linalg.det(edges) != 0
+    gradients = np.linalg.inv(edges[solid])
+    gradients = np.concatenate([gradients, gradients.sum(axis=2, keepdims=True)], axis=2)
+    result[solid] = 1 / np.linalg.norm(gradients, axis=1).max(axis=1)
+    return result
 
 
 def node_positions(mesh: Mesh) -> np.ndarray:
@@ -152,8 +177,22 @@ def set_cell_shapes(
         offsets[rows] += table @ bulges[rows]
     nodes = corners[:, :1] + offsets
     nodes[:, : dim + 1] = corners
-    geometry.x[geometry.dofmaps[0][cells], :dim] = nodes
-    geometry.x[:] = share(geometry.index_map(), geometry.x)
+    index_map, written = geometry.index_map(), geometry.dofmaps[0][cells].ravel()
+    route = Route(comm_of(mesh), owners(index_map)[written].astype(np.int64))
+    numbers = route.send(index_map.local_to_global(written)) - index_map.local_range[0]
+    owned, points = agreed_points(numbers, route.send(nodes.reshape(-1, dim)))
+    geometry.x[owned, :dim] = points
+    geometry.x[:] = share(index_map, geometry.x)
+
+
+def agreed_points(numbers: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct numbers, and for each the largest of its copies (copy, coordinate).
+
+    Cells differ in the last bit, and to take any one's would let the partition show.
+    """
+    order = np.argsort(numbers)
+    distinct, starts = np.unique(numbers[order], return_index=True)
+    return distinct, np.maximum.reduceat(points[order], starts)
 
 
 def _tables(mesh: Mesh, order: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -180,7 +219,7 @@ def with_degree(mesh: Mesh, degree: int) -> Mesh:
     Its vertices keep the order of their input numbers, which `interpolate_geometry` alone
     replaces by numbers that depend on the partition.
     """
-    dim, comm = mesh.topology.dim, mesh.comm
+    dim, comm = mesh.topology.dim, comm_of(mesh)
     variant = int(basix.LagrangeVariant.equispaced)
     cmap = dolfinx.fem.coordinate_element(mesh.topology.cell_type, degree, variant)
     raised = dolfinx.fem.interpolate_geometry(mesh, cmap)

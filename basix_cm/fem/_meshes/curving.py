@@ -11,11 +11,13 @@ from ..._combinatorics.multiindex import multiindices
 from ..._simplex.jacobian import least_jacobians
 from .._base.parallel import anywhere, collective_errors, share
 from . import arrays
+from .arrays import comm_of
 from .fitting import Surface, edge_samples, fit, set_edges
 from .outline import smooth_edges
 from .patch import Patch, reshape
 from .projection import Projection
-from .records import PERIODS, SURFACES
+from .records import PERIODS, SHAPED, SURFACES
+from .shapes import shaped_facets
 from .untangling import untangle
 
 _HIGHEST_DEGREE = 10
@@ -56,7 +58,7 @@ def curve(
             plate = cm.curve(plate, [(unit, facet_tags.find(HOLE))])
     """
     arrays.check_mesh(mesh)
-    comm, dim = mesh.comm, mesh.topology.dim
+    comm, dim = comm_of(mesh), mesh.topology.dim
     boundary = arrays.boundary_facets(mesh)
     with collective_errors(comm):
         degree = whole_number("degree", degree, 1)
@@ -75,7 +77,10 @@ def curve(
 
     # The new mesh numbers its vertices without gaps, so its keys may differ.
     result = arrays.with_degree(mesh, degree)
-    outer, *facets = facet_keys(result, [boundary, *(facets for _, facets in listed)])
+    shaped = shaped_facets(mesh)
+    outer, kept, *facets = arrays.facet_keys(
+        result, [boundary, shaped, *(facets for _, facets in listed)]
+    )
     seeds = np.unique(np.concatenate(facets or [outer]))
     periodic = mesh in PERIODS
 
@@ -83,29 +88,27 @@ def curve(
         own = [(f, patch.find(keys)) for (f, _), keys in zip(listed, facets, strict=True)]
         outside, movable = patch.find(outer), np.isin(patch.keys, seeds)
         fixed = np.concatenate([rows for _, rows in own] or [outside])
+        fixed = np.union1d(fixed, patch.find(kept))
         walls = np.setdiff1d(outside, fixed)
         if outline is None:
             fit(patch, own, walls, movable)
         else:
             set_edges(patch, outside, outline)
         # Nodes that slid within a periodic side would no longer match.
-        untangle(patch, movable, np.union1d(fixed, walls) if periodic else fixed, walls)
+        untangle(patch, movable, fixed, walls, slide=not periodic)
 
     near = np.isin(arrays.entity_keys(result, dim), seeds).any(axis=1)
     reshape(result, np.flatnonzero(near), change)
     if arrays.degree_of(mesh) > 1:
         _check_valid(result, np.flatnonzero(~near))
+    SHAPED[result] = np.union1d(
+        shaped, np.concatenate([own for _, own in listed] or [boundary[:0]])
+    )
     if periodic:
         PERIODS[result] = PERIODS[mesh]
     if surfaces is not None:
         SURFACES[result] = _with_earlier(mesh, listed)
     return result
-
-
-def facet_keys(mesh: Mesh, groups: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The keys (facet, vertex) of each group of facets, from all ranks."""
-    keys = arrays.entity_keys(mesh, mesh.topology.dim - 1)
-    return [arrays.gathered(mesh.comm, keys[facets]) for facets in groups]
 
 
 def _checked_surfaces(mesh: Mesh, surfaces: object, boundary: np.ndarray) -> list[Surface]:
@@ -152,7 +155,7 @@ def _with_earlier(mesh: Mesh, listed: list[Surface]) -> list[Surface]:
 
 def _outline(mesh: Mesh, boundary: np.ndarray, degree: int) -> np.ndarray:
     """The smooth boundary at the `edge_samples`, with edges and their ends sorted by their keys."""
-    keys, nodes = (arrays.gathered(mesh.comm, a) for a in arrays.facet_nodes(mesh, boundary))
+    keys, nodes = (arrays.gathered(comm_of(mesh), a) for a in arrays.facet_nodes(mesh, boundary))
     order = np.lexsort(keys.T[::-1])
     return smooth_edges(nodes[order], keys[order], edge_samples(degree)[:, 1])
 
@@ -161,7 +164,7 @@ def _check_valid(mesh: Mesh, cells: np.ndarray) -> None:
     dim, degree = mesh.topology.dim, arrays.degree_of(mesh)
     corners, bulges = arrays.cell_shapes(mesh, cells, np.tile(np.arange(dim + 1), (len(cells), 1)))
     straight = multiindices(dim + 1, degree) / degree @ (corners - corners[:, :1])
-    with collective_errors(mesh.comm):
+    with collective_errors(comm_of(mesh)):
         if (tangled := least_jacobians(straight + bulges, degree) <= 0).any():
             raise ValueError(
                 f"The cell at {arrays.place(corners[tangled][0].mean(axis=0))}, away from the "

@@ -3,18 +3,20 @@
 How well a polynomial follows a surface depends on the parametrisation. The projection of a
 chord has complex poles close by, so edges follow geodesics at constant speed instead, which for
 circles and helices have none. From degree 3 they take the exact tangents at their ends, so that
-all facets at a vertex share one normal. Faces minimise their distance from the surface by
-Gauss-Newton steps, in which the parts of degree r may slide along it by about h (κh)^(r-1).
+all facets at a vertex share one normal. Edges and faces then minimise their distance from the
+surface by damped Gauss-Newton steps, in which the parts of degree r may slide along it by about
+h (κh)^(r-1), with κ the curvature. That gains one to three digits and keeps the maps smooth.
 """
 
 from collections.abc import Iterator, Sequence
 
+import basix
 import numpy as np
 
 from ..._combinatorics.cache import cached
 from ..._simplex.bernstein import reference_derivatives, tabulate
 from .arrays import place
-from .blending import graded_bubbles, interior, lattice
+from .blending import barycentric, graded_bubbles, interior, lattice
 from .patch import Patch
 from .projection import Locus, Projection, normals, project
 
@@ -36,6 +38,18 @@ def fit(patch: Patch, surfaces: Sequence[Surface], walls: np.ndarray, fresh: np.
                 _check_fit(patch, dim, rows, locus)
         if dim == 0:
             _check_not_inverted(patch)
+
+
+def check_on_surfaces(patch: Patch, surfaces: Sequence[Surface], vertices: np.ndarray) -> None:
+    """Refuse to go on if vertices that were put on the surfaces have left them."""
+    for rows, locus in _loci(patch, 0, surfaces, np.zeros(0, dtype=int), vertices):
+        points = patch.points[rows]
+        if (off := locus.gaps(points) > 1e-3 * locus.sizes + 1e-7 * np.abs(points).max()).any():
+            raise ValueError(
+                f"The vertex at {place(points[off][0])} is no longer on the surface that "
+                "cm.curve put it on. Move or scale a mesh before curving it, and keep the "
+                "surfaces' functions as they were."
+            )
 
 
 def _facet_normals(patch: Patch, facets: np.ndarray) -> np.ndarray:
@@ -140,7 +154,52 @@ def set_edges(patch: Patch, rows: np.ndarray, curves: np.ndarray) -> None:
     offsets = curves - curves[:, :1]
     bulges = offsets - edge_samples(patch.degree)[:, 1:] * offsets[:, -1:]
     bulges[np.abs(bulges).max(axis=(1, 2)) <= patch.rounding(1)[rows]] = 0
+    if patch.degree > 2:
+        bulges = _best_paced(bulges, offsets[:, -1], patch.degree, patch.rounding(1)[rows])
     patch.bubbles[1][rows] = _edge_tables(patch.degree)[3] @ bulges
+
+
+def _best_paced(
+    bulges: np.ndarray, chords: np.ndarray, degree: int, rounding: np.ndarray
+) -> np.ndarray:
+    """The same curves, sampled at the pace at which the polynomial follows them best."""
+    samples, (first, _, _, bubble) = edge_samples(degree), _edge_tables(degree)
+    high, (basis, degrees) = len(samples) - 1, graded_bubbles(1, degree)
+    table, check = tabulate(degree, samples)[:, 1:-1], lattice(1, 2 * high)
+    inverse = np.linalg.inv(tabulate(high, samples))
+    onto_check = tabulate(high, check) @ inverse
+    # What the polynomial leaves of a curve, and how the pace may change.
+    rest, paces = onto_check @ (np.eye(high + 1) - table @ bubble), table @ basis
+    control, lengths = inverse @ bulges, np.linalg.norm(chords, axis=1)
+    bend = np.clip(2 * np.linalg.norm(bulges, axis=2).max(axis=1) / lengths, 1e-8, 0.5)
+    reach = 0.1 * bend[:, None] ** (degrees - 1)
+
+    def measure(shifts: np.ndarray) -> tuple[np.ndarray, ...]:
+        at = (samples + shifts[:, :, None] * [-1, 1]).reshape(-1, 2)
+        moved = tabulate(high, at).reshape(-1, high + 1, high + 1) @ control
+        moved += shifts[:, :, None] * chords[:, None]
+        velocity = chords[:, None] + first @ moved
+        along = onto_check @ velocity
+        along /= np.linalg.norm(along, axis=2, keepdims=True)
+        across = np.eye(along.shape[2]) - along[..., None] * along[..., None, :]
+        gaps = (across @ (rest @ moved)[..., None]).reshape(len(moved), -1, 1)
+        return moved, velocity, across, gaps
+
+    shifts = np.zeros(bulges.shape[:2])
+    for _ in range(4):
+        _, velocity, across, gaps = measure(shifts)
+        errors = np.linalg.norm(gaps, axis=(1, 2))
+        effects = np.einsum("cs,esx,sr->ecxr", rest, velocity, paces, optimize=True)
+        effects = (across @ effects).reshape(len(shifts), -1, len(degrees))
+        damping = (np.maximum(errors, rounding)[:, None] / reach) ** 2
+        matrix = effects.transpose(0, 2, 1) @ effects + damping[:, None] * np.eye(len(degrees))
+        trial = (
+            shifts - np.linalg.solve(matrix, effects.transpose(0, 2, 1) @ gaps)[..., 0] @ paces.T
+        )
+        better = np.linalg.norm(measure(trial)[3], axis=(1, 2)) < 0.9 * errors - rounding
+        shifts[better] = trial[better]
+        reach[~better] /= 3
+    return np.where(shifts.any(axis=1)[:, None, None], measure(shifts)[0], bulges)
 
 
 def _fit_edges(patch: Patch, rows: np.ndarray, locus: Locus) -> None:
@@ -160,7 +219,7 @@ def _fit_edges(patch: Patch, rows: np.ndarray, locus: Locus) -> None:
             along[free] = bending[free] - across * (across * bending[free]).sum(2, keepdims=True)
         shifts = -(integral @ along) @ part.freedom
         lengths = np.abs(shifts).max(axis=(1, 2))
-        going = (lengths > 1e-7 * part.sizes + part.rounding) & (lengths < previous[active])
+        going = (lengths > 1e-10 * part.sizes + part.rounding) & (lengths < previous[active])
         previous[active] = lengths
         if not going.any():
             break
@@ -175,55 +234,65 @@ def _fit_edges(patch: Patch, rows: np.ndarray, locus: Locus) -> None:
     set_edges(patch, rows, curves)
 
 
+@cached
+def _face_tables(degree: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Points, their weights, the graded bubbles there, and the map to their least-squares fit."""
+    reference, areas = basix.make_quadrature(basix.CellType.triangle, 2 * degree + 6)
+    points = barycentric(reference)
+    # Points close to an edge decide the normal there, so their distances count for more. This
+    # weight also makes the mean distance vanish, and with it the error of the volume.
+    weights = np.asarray(areas) / points.prod(axis=1)
+    weights /= weights.sum()
+    table = tabulate(degree, points)[:, interior(2, degree)] @ graded_bubbles(2, degree)[0]
+    roots = np.sqrt(weights)
+    return points, weights, table, np.linalg.pinv(roots[:, None] * table) * roots
+
+
 def _fit_faces(patch: Patch, rows: np.ndarray, locus: Locus) -> None:
     if patch.degree < 3:
         return
-    points = lattice(2, patch.degree + 5)
-    points = points[points.min(axis=1) > 1e-9]
+    points, weights, table, nearest_bubble = _face_tables(patch.degree)
     basis, degrees = graded_bubbles(2, patch.degree)
-    table = tabulate(patch.degree, points)[:, interior(2, patch.degree)] @ basis
-    products = (table[:, :, None] * table[:, None]).reshape(len(points), -1) / len(points)
-    # Points close to an edge decide the normal there, so their distances count for more.
-    weights = 1 / points.prod(axis=1)
-    weights /= weights.mean()
-
-    def misfit(x: np.ndarray, feet: np.ndarray) -> np.ndarray:
-        return np.sqrt(((feet - x) ** 2).sum(axis=2) @ weights / len(points))
-
+    size = len(degrees)
+    products = (table[:, :, None] * table[:, None]).reshape(len(points), -1)
     patch.bubbles[2][rows] = 0
-    x = patch.at(2, rows, points)
-    feet = locus.nearest(x)
-    errors, change = misfit(x, feet), np.zeros((len(rows), len(degrees), 3))
-    depth = np.linalg.norm(feet - points @ patch.corners(2, rows), axis=2).max(axis=1)
-    bend = np.clip(2 * depth / locus.sizes, 1e-8, 0.5)
+    blend = patch.at(2, rows, points)
+
+    def settle(faces: np.ndarray, bubbles: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The bubbles moved straight towards the surface, the gaps left, and their mean size."""
+        x = blend[faces] + table @ bubbles
+        bubbles = bubbles + nearest_bubble @ (locus.select(faces).nearest(x) - x)
+        x = blend[faces] + table @ bubbles
+        gaps = locus.select(faces).nearest(x) - x
+        return bubbles, gaps, np.sqrt((gaps**2).sum(axis=2) @ weights)
+
+    bubbles, gaps, errors = settle(np.arange(len(rows)), np.zeros((len(rows), size, 3)))
+    depth = np.linalg.norm(blend + table @ bubbles - points @ patch.corners(2, rows), axis=2)
+    bend = np.clip(2 * depth.max(axis=1) / locus.sizes, 1e-8, 0.5)
     reach = 0.1 * locus.sizes[:, None] * bend[:, None] ** (degrees - 1)
-    active = np.flatnonzero(errors > locus.rounding / 8)
-    for attempt in range(8):
+    active = np.arange(len(rows))
+    for _ in range(6):
+        active = active[errors[active] > locus.rounding[active] / 8]
         if not len(active):
             break
-        across = normals(locus.surfaces[0], feet[active], locus.sizes[active, None])
+        feet = blend[active] + table @ bubbles[active] + gaps[active]
+        across = normals(locus.surfaces[0], feet, locus.sizes[active, None])
         outer = weights[:, None, None] * across[..., None] * across[..., None, :]
-        size = len(degrees)
         matrix = (products.T @ outer.reshape(len(active), -1, 9)).reshape(-1, size, size, 3, 3)
-        # The first step goes straight to the surface; only later ones may slide.
-        damping = np.clip(errors[active, None] / reach[active], 1e-6, 1) ** (2 * min(attempt, 1))
-        mean = across[:, len(points) // 2]
+        mean = np.linalg.eigh(outer.sum(axis=1))[1][:, :, -1]
         sliding = (1 + 1e-6) * np.eye(3) - mean[:, :, None] * mean[:, None]
+        damping = np.clip(errors[active, None] / reach[active], 1e-6, 1) ** 2
         matrix += np.einsum("fi,ij,fab->fijab", damping, np.eye(size), sliding)
-        pull = table.T @ (outer @ (feet - x)[active, :, :, None])[..., 0] / len(points)
         matrix = matrix.transpose(0, 1, 3, 2, 4).reshape(-1, 3 * size, 3 * size)
+        pull = table.T @ (outer @ gaps[active, :, :, None])[..., 0]
         step = np.linalg.solve(matrix, pull.reshape(-1, 3 * size, 1)).reshape(-1, size, 3)
-        trial = x[active] + table @ step
-        landed = locus.select(active).nearest(trial)
-        remaining = misfit(trial, landed)
-        better = remaining < errors[active]
-        going = (remaining < 0.8 * errors[active]) | (attempt < 2)
+        trial, left, remaining = settle(active, bubbles[active] + step)
+        better, stalled = remaining < errors[active], abs(remaining / errors[active] - 1) < 0.1
         taken = active[better]
-        x[taken], feet[taken], errors[taken] = trial[better], landed[better], remaining[better]
-        change[taken] += step[better]
+        bubbles[taken], gaps[taken], errors[taken] = trial[better], left[better], remaining[better]
         reach[active[~better]] /= 10
-        active = active[(going | ~better) & (errors[active] > locus.rounding[active] / 8)]
-    patch.bubbles[2][rows] = basis @ change
+        active = active[~stalled]
+    patch.bubbles[2][rows] = basis @ bubbles
 
 
 def _check_fit(patch: Patch, dim: int, rows: np.ndarray, locus: Locus) -> None:

@@ -38,15 +38,23 @@ def smooth_edges(points: np.ndarray, ends: np.ndarray, fractions: np.ndarray) ->
 
 def _rounding(points: np.ndarray) -> float:
     """How far the points may have moved, if their digits show that they were rounded."""
-    values = np.abs(points[points != 0])
-    magnitudes, least = 10 ** np.floor(np.log10(values)), 1e-14 * values.max()
-    for units in (np.full_like(values, magnitudes.max()), magnitudes):
-        for digits in range(3, 12):
-            scaled = values / units * 10.0**digits
-            if np.abs(scaled - np.round(scaled)).max() < 1e-14 * 10.0**digits:
-                # So few digits are the numbers of a drawing, and exact.
-                return least if digits == 3 else magnitudes.max() / 10.0**digits
-    return least
+    values = np.unique(np.abs(points[points != 0]))
+    magnitudes = 10 ** np.floor(np.log10(values))
+    scale = magnitudes.max()
+
+    def multiples(of: np.ndarray | float) -> np.ndarray:
+        return np.abs(values - of * np.round(values / of)) < 1e-14 * scale
+
+    # Numbers of few digits are those of a drawing, and exact.
+    long = ~multiples(1e-3 * scale)
+    if long.any() and multiples(1e-10 * magnitudes).all():
+        # Fields of a fixed width give some numbers fewer digits than others.
+        for unit in scale / 10.0 ** np.arange(4, 12):
+            if multiples(unit)[long].mean() > 0.25:
+                return unit
+    if long.any() and (values.astype(np.float32) == values).all():
+        return 1e-7 * values.max()
+    return 1e-14 * values.max()
 
 
 def _chains(ends: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray, bool]]:
@@ -178,8 +186,25 @@ class _Outline:
                 open_ = np.isnan(self.angles) & ~self.corners[joint]
                 line = open_ & (known[neighbour] != 0) & (np.abs(needed) <= slack[joint])
                 self.angles[line] = 0
+                bend = np.sin(known[neighbour]) / self.lengths[neighbour]
+                same = np.arcsin(np.clip(bend * self.lengths, -1, 1))
+                onto = open_ & ~line & (bend != 0) & (np.abs(needed - same) <= slack[joint])
+                self.angles[onto] = same[onto]
                 own = np.arcsin(np.clip(self.curvatures[middle] * self.lengths / 2, -1, 1))
                 arc = open_ & ~line & ~self.corners[middle] & (np.abs(own) > 20 * slack[joint])
+                # Next to an inflection, an arc can touch a mere chord by chance. So it must also
+                # go on at its far end, or stop there at a corner or another tangent.
+                far, beyond = middle[onward], onward[onward]
+                last = np.arcsin(np.clip(self.curvatures[middle] * self.lengths[onward] / 2, -1, 1))
+                arc &= (
+                    ~unknown[neighbour]
+                    | self.corners[far]
+                    | (
+                        np.abs(self.curvatures[far] - self.curvatures[middle])
+                        <= 2 * self.doubt[far]
+                    )
+                    | (np.abs(self.turns[far] - known[beyond] - last) <= slack[far])
+                )
                 for edge in np.flatnonzero(arc & (np.abs(needed - own) <= slack[joint])):
                     run = np.array([edge, onward[edge]])
                     if np.isnan(self.angles[run]).all():

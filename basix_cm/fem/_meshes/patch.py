@@ -15,7 +15,7 @@ from ..._combinatorics.multiindex import count, multiindices
 from ..._simplex.bernstein import tabulate
 from ..._simplex.jacobian import least_jacobians
 from .._base.parallel import Route, collective_errors
-from .arrays import cell_shapes, degree_of, entity_keys, set_cell_shapes
+from .arrays import cell_shapes, comm_of, degree_of, entity_keys, set_cell_shapes
 from .blending import extension, inside, interior, lattice
 
 #: Nodes are trusted to this fraction of their coordinates.
@@ -86,6 +86,10 @@ class Patch:
         found[self.parts(dim, lower, rows)] = True
         return found
 
+    def around(self, cells: np.ndarray) -> np.ndarray:
+        """Whether each cell shares an edge with one of these."""
+        return self.closure(self.dim, cells, 1)[self.parts(self.dim, 1)].any(axis=1)
+
     def corners(self, dim: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
         return self.points[self.entities[dim][rows]]
 
@@ -132,7 +136,7 @@ class Patch:
 
 def reshape(mesh: Mesh, cells: np.ndarray, change: Callable[[Patch], None]) -> None:
     """Let `change` act, on rank 0, on the patch of some owned and ghost cells. Collective."""
-    comm, keys = mesh.comm, entity_keys(mesh, mesh.topology.dim)[cells]
+    comm, keys = comm_of(mesh), entity_keys(mesh, mesh.topology.dim)[cells]
     order = np.argsort(keys, axis=1)
     route = Route(comm, np.zeros(len(cells), dtype=np.int64))
     keys = route.send(np.sort(keys, axis=1))

@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from ..._combinatorics.multiindex import multiindices, position
 from .._base.parallel import collective_errors
 from . import arrays
-from .arrays import place
+from .arrays import comm_of, place
 from .records import PERIODS
 
 _REMEDY = (
@@ -67,7 +67,7 @@ def checked_translations(mesh: Mesh, periodic: npt.ArrayLike) -> np.ndarray:
     dim = mesh.topology.dim
     example = [tuple(row) for row in np.eye(dim, dtype=int).tolist()]
     wanted = f"periodic must be a list of translations with {dim} components each, like {example}"
-    with collective_errors(mesh.comm):
+    with collective_errors(comm_of(mesh)):
         try:
             given = np.array(periodic)
         except ValueError:
@@ -89,7 +89,7 @@ def checked_translations(mesh: Mesh, periodic: npt.ArrayLike) -> np.ndarray:
                     f"The translation {place(translation)} repeats an earlier one or its reverse. "
                     "List each pair of sides once."
                 )
-    if len({t.tobytes() for t in mesh.comm.allgather(translations + 0.0)}) > 1:
+    if len({t.tobytes() for t in comm_of(mesh).allgather(translations + 0.0)}) > 1:
         raise ValueError("The ranks differ in their translations. Pass the same list on all.")
     return translations
 
@@ -163,7 +163,7 @@ def _boundary(mesh: Mesh) -> _Boundary:
     apex = of_cells.sum(axis=1) - vertices.sum(axis=1)
     # The gradient of the apex's barycentric coordinate points inward, and is 1 / height long.
     edges = x[np.column_stack([vertices[:, 1:], apex])] - x[vertices[:, :1]]
-    with collective_errors(mesh.comm):
+    with collective_errors(comm_of(mesh)):
         if (flat := np.linalg.det(edges) == 0).any():
             raise ValueError(f"The cell at {place(x[apex[flat][0]])} is flat. Repair the mesh.")
     gradients = np.linalg.inv(edges)[:, :, -1]
@@ -176,8 +176,8 @@ def _boundary(mesh: Mesh) -> _Boundary:
         -gradients * heights[:, None],
         heights,
     )
-    boundary = _Boundary(*(arrays.gathered(mesh.comm, field) for field in fields))
-    return boundary.select(np.lexsort(arrays.gathered(mesh.comm, keys).T[::-1]))
+    boundary = _Boundary(*(arrays.gathered(comm_of(mesh), field) for field in fields))
+    return boundary.select(np.lexsort(arrays.gathered(comm_of(mesh), keys).T[::-1]))
 
 
 def _partners(

@@ -16,13 +16,34 @@ from .arrays import place
 from .blending import extension, graded_bubbles, lattice
 from .fitting import flat_facets, freedom
 from .patch import Patch
+from .ridges import sharpen_ridges
 
 #: Cells below the first Jacobian are worked on, and below the second refused.
-POOR, _SINGULAR = 1e-2, 1e-8
+_POOR, _SINGULAR = 1e-2, 1e-10
 _TARGET = 0.2
 
 
-def untangle(patch: Patch, movable: np.ndarray, fixed: np.ndarray, walls: np.ndarray) -> None:
+def straighten(patch: Patch, fixed: np.ndarray) -> None:
+    """Drop the bubbles of all that is not on a `fixed` facet, except where cells need them."""
+    before, top = patch.bubbles, patch.dim
+    kept = {dim: patch.closure(top - 1, fixed, dim) for dim in range(1, top)}
+    kept[top] = np.zeros(len(patch.entities[top]), dtype=bool)
+    # A cell with several fixed facets may be poor for good; `untangle` sees to those.
+    hopeful = np.isin(patch.parts(top, top - 1), fixed).sum(axis=1) < 2
+    cells = np.flatnonzero(hopeful)
+    while True:
+        patch.bubbles = {dim: before[dim] * kept[dim][:, None, None] for dim in before}
+        poor = cells[patch.least_jacobians(cells) < _POOR]
+        if not len(poor):
+            return
+        for dim in kept:
+            kept[dim] |= patch.closure(top, poor, dim)
+        cells = np.flatnonzero(patch.around(poor) & hopeful & ~kept[top])
+
+
+def untangle(
+    patch: Patch, movable: np.ndarray, fixed: np.ndarray, walls: np.ndarray, slide: bool
+) -> None:
     """Make all cells valid, or raise.
 
     Args:
@@ -30,18 +51,19 @@ def untangle(patch: Patch, movable: np.ndarray, fixed: np.ndarray, walls: np.nda
         movable: Whether all cells around each vertex are in the patch. Only entities with such
             a vertex can bend.
         fixed: Facets that keep their shape.
-        walls: Facets that, if they are flat, may as a last resort bend within their plane.
+        walls: The other facets of the boundary.
+        slide: Whether flat walls may, as a last resort, bend within their plane.
     """
-    least = patch.least_jacobians()
-    if least.min() >= POOR:
+    ridges = sharpen_ridges(patch, fixed, walls)
+    least, enough = patch.least_jacobians(), np.where(ridges.any(axis=1), _SINGULAR, _POOR)
+    if (least >= enough).all():
         return
     flat = flat_facets(patch, walls)
     rigid = np.union1d(fixed, np.setdiff1d(walls, flat))
-    for lowest, rings, degree, sliding in _stages(patch, len(flat) > 0):
-        cells = np.flatnonzero(least < POOR)
+    for lowest, rings, degree, sliding in _stages(patch, slide and len(flat) > 0):
+        cells = np.flatnonzero(least < enough)
         for _ in range(rings):
-            near = patch.closure(patch.dim, cells, 1)
-            cells = np.flatnonzero(near[patch.parts(patch.dim, 1)].any(axis=1))
+            cells = np.flatnonzero(patch.around(cells))
         held = rigid if sliding else np.union1d(rigid, flat)
         free = {}
         for dim in range(lowest, min(patch.dim, degree - 1) + 1):
@@ -54,21 +76,23 @@ def untangle(patch: Patch, movable: np.ndarray, fixed: np.ndarray, walls: np.nda
         if not free:
             continue
         before = {dim: bubbles.copy() for dim, bubbles in patch.bubbles.items()}
-        touched = _relax(patch, free, degree, flat, least)
+        # Cells that are good enough ask for no more than they have.
+        targets = np.where(least < _POOR, _TARGET, np.minimum(least, _TARGET))
+        touched = _relax(patch, free, degree, flat, targets[:, None] * ~ridges)
         trial = least.copy()
         trial[touched] = patch.least_jacobians(touched)
-        if _badness(trial) < _badness(least):
+        if _badness(trial, enough) < _badness(least, enough):
             least = trial
         else:
             patch.bubbles = before
-        if least.min() >= POOR:
+        if (least >= enough).all():
             return
     if least.min() < _SINGULAR:
         raise ValueError(_complaint(patch, int(np.argmin(least)), fixed))
 
 
-def _badness(least: np.ndarray) -> tuple[int, int]:
-    return int((least < _SINGULAR).sum()), int((least < POOR).sum())
+def _badness(least: np.ndarray, enough: np.ndarray) -> tuple[int, int]:
+    return int((least < _SINGULAR).sum()), int((least < enough).sum())
 
 
 def _stages(patch: Patch, walls: bool) -> Iterator[tuple[int, int, int, bool]]:
@@ -82,9 +106,12 @@ def _stages(patch: Patch, walls: bool) -> Iterator[tuple[int, int, int, bool]]:
 
 
 def _relax(
-    patch: Patch, free: dict[int, np.ndarray], degree: int, walls: np.ndarray, least: np.ndarray
+    patch: Patch, free: dict[int, np.ndarray], degree: int, walls: np.ndarray, targets: np.ndarray
 ) -> np.ndarray:
-    """Optimise the bubbles, up to a degree, of the free entities. Returns the cells around them."""
+    """Optimise the bubbles, up to a degree, of the free entities. Returns the cells around them.
+
+    The `targets` are given at the vertices of each cell.
+    """
     top, full = patch.dim, patch.degree
     around = [np.isin(patch.parts(top, dim), rows).any(axis=1) for dim, rows in free.items()]
     cells = np.flatnonzero(np.any(around, axis=0))
@@ -95,8 +122,7 @@ def _relax(
     # Jacobians are (cell, component, direction, point), in the straight cell's own coordinates.
     start = np.einsum("dpb,cbx->cxdp", slopes, patch.bulges(top, cells) @ inverse, optimize=True)
     start += np.eye(top)[:, :, None]
-    # Cells that are good enough ask for no more than they have.
-    target = np.where(least[cells] < POOR, _TARGET, np.minimum(least[cells], _TARGET))[:, None]
+    target = targets[cells] @ points.T
 
     # One row of unknowns for each bubble of each free entity; the last stands for fixed ones.
     bases, spans, tables, slots, scales, total = {}, {}, [], [], [], 0

@@ -1,0 +1,272 @@
+"""Adaptive refinement: marking, tags, curved surfaces, periods, and its limits."""
+
+import gc
+import weakref
+
+from mpi4py import MPI
+
+import dolfinx
+import numpy as np
+import parts
+import pytest
+import shapes
+from dolfinx.mesh import GhostMode
+from meshes import COMM, box, from_arrays, rotation, slanted, wall
+
+from basix_cm import fem as cm
+from basix_cm.fem._meshes.refinement import parents
+from basix_cm.fem._meshes.seams import match_seams, remember, remembered
+
+GHOSTS = pytest.mark.parametrize("ghost", [GhostMode.none, GhostMode.shared_facet])
+
+
+def corners(mesh, owned=True):
+    dim = mesh.topology.dim
+    x = mesh.geometry.x[mesh.geometry.dofmaps[0][:, : dim + 1], :dim]
+    return x[: mesh.topology.index_map(dim).size_local] if owned else x
+
+
+def indicators(mesh, of_corners):
+    eta = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
+    eta.x.array[eta.function_space.dofmap.list[:, 0]] = of_corners(corners(mesh, owned=False))
+    return eta
+
+
+def towards(mesh, point, steps=1, tags=()):
+    """Refine as for a singularity at the point."""
+
+    def nearness(x):
+        size = np.linalg.norm(x[:, :, None] - x[:, None], axis=3).max(axis=(1, 2))
+        return (size / (size + np.linalg.norm(x - point, axis=2).min(axis=1))) ** 8
+
+    for _ in range(steps):
+        mesh, tags = cm.refine(mesh, indicators(mesh, nearness), tags=tags)
+    return mesh, tags
+
+
+def uniformly(mesh):
+    return cm.refine(mesh, indicators(mesh, lambda x: 0), 1)[0]
+
+
+def everywhere(rows):
+    return np.concatenate(COMM.allgather(rows))
+
+
+def entity_points(mesh, dim, entities):
+    mesh.topology.create_connectivity(dim, mesh.topology.dim)
+    mesh.topology.create_connectivity(mesh.topology.dim, dim)
+    nodes = dolfinx.mesh.entities_to_geometry(mesh, dim, entities)
+    return mesh.geometry.x[nodes[:, : dim + 1], : mesh.topology.dim]
+
+
+def measures(mesh, tags, values):
+    """The length, area, volume or number of the owned entities with each value."""
+    owned = tags.indices < mesh.topology.index_map(tags.dim).size_local
+    x = entity_points(mesh, tags.dim, tags.indices[owned])
+    edges = x[:, 1:] - x[:, :1]
+    sizes = np.sqrt(np.linalg.det(edges @ edges.transpose(0, 2, 1)))
+    return COMM.allreduce(np.array([sizes[tags.values[owned] == v].sum() for v in values]))
+
+
+@pytest.mark.parametrize(
+    ("values", "fraction", "halved"),
+    [
+        ([1, 5, 2, 4, 3], 0.45, [1]),
+        ([1, 5, 2, 4, 3], 0.5, [1, 3]),
+        ([1e200, 5e200, 2e200, 4e200, 3e200], 0.9, [1, 3, 4]),
+        ([1, 5, 2, 5 - 1e-12, 3], 0.1, [1, 3]),
+        ([0, 5, 0, 0, 0], 1, [0, 1, 2, 3, 4]),
+    ],
+)
+def test_the_marked_cells_hold_the_fraction_of_the_squares(values, fraction, halved):
+    mesh = box(1, 5)
+    eta = indicators(mesh, lambda x: np.array(values)[(5 * x.mean(axis=(1, 2))).astype(int)])
+    fine, tags = cm.refine(mesh, eta, fraction)
+    expected = np.union1d(np.arange(6), np.array(halved) + 0.5) / 5
+    assert np.unique(everywhere(corners(fine))) == pytest.approx(expected)
+    assert tags == []
+
+
+@GHOSTS
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_tags_of_every_dimension_keep_their_measure(dim, ghost):
+    mesh, tags = slanted(dim, 2, ghost=ghost), []
+    for d, dtype in zip(range(dim + 1), [np.int8, np.float64, np.int64, np.int32], strict=False):
+        mesh.topology.create_entities(d)
+        owned = np.arange(mesh.topology.index_map(d).size_local, dtype=np.int32)
+        values = np.floor(7.3 * entity_points(mesh, d, owned).sum(axis=(1, 2)) + 0.1) % 4
+        tags.append(
+            dolfinx.mesh.meshtags(mesh, d, owned[values > 0], values[values > 0].astype(dtype))
+        )
+        tags[-1].name = f"of {d}"
+    fine, carried = towards(mesh, np.zeros(dim), 2, tags)
+    assert shapes.cell_count(fine) > shapes.cell_count(mesh) + 1
+    for old, new in zip(tags, carried, strict=True):
+        assert (new.dim, new.name, new.values.dtype) == (old.dim, old.name, old.values.dtype)
+        assert measures(fine, new, range(4)) == pytest.approx(measures(mesh, old, range(4)))
+    # A hanging vertex would leave boundary facets inside.
+    outer = [dolfinx.mesh.meshtags(m, dim - 1, shapes.boundary(m), 1) for m in (mesh, fine)]
+    assert measures(fine, outer[1], [1]) == pytest.approx(measures(mesh, outer[0], [1]))
+
+
+def test_children_lie_in_their_parents_and_are_spread_evenly_with_ghosts():
+    mesh = towards(slanted(2, 4, ghost=GhostMode.none), np.zeros(2), 4)[0]
+    fine = uniformly(mesh)
+    outer, inner = everywhere(corners(mesh))[parents(fine, mesh)], corners(fine, owned=False)
+    local = (inner - outer[:, :1]) @ np.linalg.inv(outer[:, 1:] - outer[:, :1])
+    assert local.min() > -1e-12
+    assert local.sum(axis=2).max() < 1 + 1e-12
+    assert parents(fine, fine) is None
+    cells = fine.topology.index_map(2)
+    assert cells.size_global == 4 * shapes.cell_count(mesh)
+    assert cells.size_local <= 1.1 * cells.size_global / COMM.size
+    assert (cells.num_ghosts > 0) == (COMM.size > 1)
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_rank_without_cells(dim):
+    mesh = from_arrays(np.vstack([np.zeros(dim), np.eye(dim)]), [range(dim + 1)])
+    fine = uniformly(uniformly(mesh))
+    assert shapes.cell_count(fine) == 4**dim
+    assert shapes.volume(fine) == pytest.approx(1 / dim)
+
+
+@pytest.mark.parametrize("build", [parts.annulus, parts.cylinder])
+def test_the_mesh_is_the_same_on_any_partition(build):
+    found = []
+    for options in ({"comm": MPI.COMM_SELF}, {"ghost": GhostMode.none}):
+        part = build(0.8, **options)
+        dim = part.mesh.topology.dim
+        fine = towards(cm.curve(part.mesh, part.surfaces, 4), np.eye(dim)[0], 2)[0]
+        found.append(shapes.by_input_numbers(fine))
+    assert np.array_equal(found[0][0], found[1][0])
+    assert np.abs(found[0][1] - found[1][1]).max() < 1e-14
+
+
+def test_a_curved_mesh_gets_closer_to_its_surfaces_and_stays_straight_inside():
+    part = parts.disc(0.8, core=0.5)
+    mesh, errors = cm.curve(part.mesh, part.surfaces, 2), []
+    for _ in range(3):
+        errors.append(abs(shapes.volume(mesh) - np.pi))
+        mesh = uniformly(mesh)
+    assert mesh.geometry.cmaps[0].degree == 2
+    assert np.log2(errors[1] / errors[2]) == pytest.approx(4, abs=0.05)
+    radii = np.linalg.norm(shapes.curved_edges(mesh), axis=2)
+    assert np.abs(radii - np.rint(2 * radii[:, :1]) / 2).max() < 1e-6
+    assert (radii[:, 0] < 0.6).sum() == 8 * 7
+
+
+def test_a_cylinder_keeps_its_side_its_rims_and_its_flat_caps():
+    part = parts.cylinder(ghost=GhostMode.none)
+    fine, (tags,) = towards(cm.curve(part.mesh, part.surfaces), (1, 0, 0), 2, [part.facet_tags])
+    assert shapes.volume(fine) == pytest.approx(np.pi, rel=1e-9)
+    assert shapes.misfit(fine, parts.onto_cylinder(), tags.find(1)) < 1e-8
+    heights = shapes.on_entities(fine, 2, tags.indices[tags.values > 1])[0][..., 2]
+    assert np.abs(heights - np.rint(heights)).max() < 1e-14
+    x = shapes.curved_edges(fine)
+    assert np.abs(np.hypot(x[..., 0], x[..., 1]) - 1).max() < 1e-8
+
+
+@pytest.mark.parametrize(("build", "order"), [(parts.disc, 3), (parts.ball, 2)])
+def test_gmsh_meshes_keep_the_shape_of_each_region(build, order):
+    part = build(1.0, core=0.5, order=order)
+    dim = part.mesh.topology.dim
+    fine, (tags,) = towards(part.mesh, 0.5 * np.eye(dim)[0], 2, [part.cell_tags])
+
+    def volumes(mesh, tags):
+        owned = tags.indices < mesh.topology.index_map(dim).size_local
+        return [shapes.volume(mesh, tags.indices[owned & (tags.values == v)]) for v in (2, 3)]
+
+    assert fine.geometry.cmaps[0].degree == order
+    assert min(volumes(fine, tags)) > 0.5
+    assert volumes(fine, tags) == pytest.approx(volumes(part.mesh, part.cell_tags), rel=1e-13)
+    assert shapes.least_jacobian(fine) > 0
+
+
+def test_edges_that_untangling_bent_become_straight_again():
+    part = parts.annulus(0.6, inner=0.9)
+    mesh, bent = cm.curve(part.mesh, part.surfaces), []
+    for _ in range(4):
+        mesh = uniformly(mesh) if bent else mesh
+        assert shapes.volume(mesh) == pytest.approx(0.19 * np.pi, rel=1e-9)
+        assert shapes.least_jacobian(mesh) > 0
+        bent.append(len(shapes.curved_edges(mesh)) - COMM.allreduce(len(shapes.boundary(mesh))))
+    assert bent[0] > 0
+    assert bent[-1] == 0
+
+
+@GHOSTS
+@pytest.mark.parametrize("dim", [2, 3])
+def test_periodic_sides_stay_matched(dim, ghost):
+    """All facets of this lattice have two or three equally long edges."""
+    lattice = np.linalg.cholesky(1.5 * np.eye(dim) - 0.5 + 0.2 * (dim - 2)) @ rotation(dim)
+    mesh = box(dim, 2, move=lambda x: np.round(x @ lattice, 8), ghost=ghost)
+    remember(mesh, lattice)
+    fine = towards(mesh, np.full(dim, 0.3) @ lattice - 0.3 * lattice[0], 8 - 2 * dim)[0]
+    assert np.array_equal(remembered(fine), lattice)
+    pairs = len(match_seams(fine, lattice).facets)
+    assert pairs > len(match_seams(mesh, lattice).facets)
+    assert 2 * pairs == COMM.allreduce(len(shapes.boundary(fine)))
+
+
+def test_curved_periodic_sides_stay_matched():
+    mesh = box(3, 2)
+
+    def wave(at):
+        def onto(x):
+            return np.array([at + 0.03 * np.sin(np.pi * x[1]) * np.sin(np.pi * x[2]), x[1], x[2]])
+
+        return onto, wall(mesh, 0, at)
+
+    remember(mesh, np.eye(3)[:1])
+    fine = towards(cm.curve(mesh, [wave(0), wave(1)], 4), (0, 0.5, 0.5), 2)[0]
+    assert len(match_seams(fine, np.eye(3)[:1]).facets) > 8
+    assert shapes.volume(fine) == pytest.approx(1, rel=1e-9)
+
+
+def test_errors_before_cells_reach_the_rounding_of_their_coordinates():
+    mesh = from_arrays([[1e6, 0], [1e6 + 1e-5, 0], [1e6, 1e-5]], [[0, 1, 2]])
+    mesh = uniformly(uniformly(mesh))
+    with pytest.raises(RuntimeError, match=r"only 1.8e-06 high.*Stop refining"):
+        uniformly(mesh)
+
+
+def test_earlier_meshes_are_freed():
+    part = parts.disc(1.0)
+    mesh = cm.curve(part.mesh, part.surfaces, 3)
+    references = [weakref.ref(m) for m in (mesh, part.mesh, mesh.ufl_domain())]
+    mesh, tags = towards(mesh, (1, 0), 1, [part.facet_tags])
+    del part
+    gc.collect()
+    assert [reference() for reference in references] == [None] * 3
+    assert shapes.misfit(mesh, parts.onto_sphere(), tags[0].indices) < 2e-3
+
+
+def test_errors_for_bad_arguments():
+    mesh, other = box(2, 3), box(2, 3)
+    eta = indicators(mesh, lambda x: 1)
+    tags = dolfinx.mesh.meshtags(other, 1, shapes.boundary(other), 1)
+    linear = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 1)))
+    first = indicators(mesh, lambda x: np.where(x.sum(axis=(1, 2)) < 1.1, np.nan, 1))
+    for arguments, kind, message in [
+        ((eta.x.array,), TypeError, "DG0 function"),
+        ((linear,), ValueError, "Interpolate it"),
+        ((indicators(other, lambda x: 1),), ValueError, "eta belongs to another mesh"),
+        ((first,), ValueError, "NaN"),
+        ((indicators(mesh, lambda x: -1),), ValueError, "negative"),
+        ((eta, 0), ValueError, "above 0 and at most 1"),
+        ((eta, 50), ValueError, "above 0 and at most 1"),
+        ((eta, [tags]), TypeError, r"tags=\[...\]"),
+        ((eta, 0.5, tags), TypeError, "list of MeshTags"),
+        ((eta, 0.5, [tags]), ValueError, "tags belong to another mesh"),
+    ]:
+        with pytest.raises(kind, match=message):
+            cm.refine(mesh, *arguments)
+
+
+def test_errors_if_a_mesh_was_moved_off_its_surfaces():
+    part = parts.disc(1.0)
+    mesh = cm.curve(part.mesh, part.surfaces)
+    mesh.geometry.x[:] *= 1.01
+    with pytest.raises(ValueError, match="no longer on the surface"):
+        uniformly(mesh)
