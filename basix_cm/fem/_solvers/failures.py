@@ -1,9 +1,10 @@
 """Why a solve fails."""
 
-from typing import Any
+from petsc4py import PETSc
+from slepc4py import SLEPc
 
 
-def reason_name(solver: Any, code: int) -> str:
+def reason_name(solver: type[PETSc.KSP | PETSc.SNES | SLEPc.EPS], code: int) -> str:
     """The name of a PETSc or SLEPc solver's reason to stop."""
     return next(
         (name for name, value in vars(solver.ConvergedReason).items() if value == code), str(code)

@@ -2,14 +2,13 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
+from tqdm import tqdm
 
 from ..._progress import announce, progress
-from .._assembly.row_blocks import fast_product
-from . import schwarz
+from . import entries, schwarz
 from .failures import NotDefinite, Singular, reason_name
 from .operator import Operator
 from .options import Options
@@ -37,8 +36,11 @@ class Inverse:
     def __init__(self, operator: Operator, ksp: PETSc.KSP, method: str, options: Options) -> None:
         if method not in _METHODS:
             raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
-        if method == "iterative" and (obstacle := schwarz.obstacle(operator)):
-            raise ValueError(f'The iterative method {obstacle}. Use method="direct".')
+        if method == "iterative" and not schwarz.supports(operator):
+            raise ValueError(
+                "The iterative method takes one smooth space, scalar or vector, and no block "
+                'problem. Use method="direct".'
+            )
         options.refuse(("pc_factor_in_place",), "the matrix is needed after it is factorised.")
         options.refuse(
             ("ksp_constant_null_space",),
@@ -49,7 +51,7 @@ class Inverse:
         self.contraction = 1.0
         #: The types of KSP and PC that are set up for the present matrix, if any are.
         self._ready: tuple[str, str] | None = None
-        self._bars: list[Any] = []
+        self._bars: list[tqdm] = []
         # "auto" gives up sooner, since it has the direct method to fall back on.
         ksp.setTolerances(rtol=1e-10, max_it=3000 if method == "iterative" else 1000)
         self._configure(method == "iterative" or self._prefers_iteration())
@@ -128,14 +130,14 @@ class Inverse:
         return (
             self._method == "auto"
             and operator.form.inputs.geometry.dim == 3
-            and not schwarz.obstacle(operator)
+            and schwarz.supports(operator)
             and self._unknowns.total >= _ITERATE_FROM * max(size, 220)
             and not any(key.startswith(("ksp_type", "pc_", "mat_")) for key in given)
         )
 
     def _configure(self, iterative: bool) -> None:
-        pc, target = self.ksp.getPC(), self._operator.target
-        self.ksp.setOperators(fast_product(target) if iterative else target.matrix, target.matrix)
+        pc = self.ksp.getPC()
+        self.ksp.setOperators(*entries.ksp_operators(self._operator, iterative))
         self.ksp.setType("cg" if iterative else "preonly")
         if iterative:
             pc.setType("python")
@@ -182,7 +184,7 @@ class Inverse:
 
     def _factorise(self, percent: int) -> int:
         """Set up the KSP with this much extra workspace, and return why it failed, if it did."""
-        long = self._operator.matrix.getInfo()["nz_used"] > LONG_FACTORISATION and not self._schwarz
+        long = not self._schwarz and entries.count(self._operator) > LONG_FACTORISATION
         with self._options.visible({"mat_mumps_icntl_14": percent}), announce("Factorising", long):
             self.ksp.setUp()
         pc = self.ksp.getPC()

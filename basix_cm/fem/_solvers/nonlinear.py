@@ -76,7 +76,7 @@ class NonlinearProblem:
         )
         for key, kind in self._options.in_force().items():
             if key.endswith("snes_type"):
-                _check_type(kind)
+                _check_type(str(kind))
         residual = Form(F, 1)
         spaces = residual.spaces[0]
         solutions.check_spaces(self._functions, spaces)
@@ -87,7 +87,7 @@ class NonlinearProblem:
         self._forms = system._weak.nonlinear(residual, jacobian, self._functions)
         self._form, self._stated, self._solved = self._forms.linear or residual, residual, False
         self._operator = Operator(self._forms.form, system._unknowns)
-        self._work = self._operator.matrix.createVecLeft()
+        self._work = system._unknowns.vector(np.zeros(system._unknowns.size))
         self._snes = _UnboundedSNES().create(jacobian.comm)
         self._snes.setOptionsPrefix(self._options.prefix)
         # A tiny residual can hide a large smooth error at this order; a tiny step cannot.

@@ -5,22 +5,24 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import count
-from typing import Any
+from typing import TypeAlias
 
 from petsc4py import PETSc
+
+_Value: TypeAlias = str | float | bool | None
 
 _numbers = count()
 
 
 class Options:
-    def __init__(self, given: Mapping[str, Any] | None, prefix: str | None) -> None:
+    def __init__(self, given: Mapping[str, _Value] | None, prefix: str | None) -> None:
         if given is not None and not isinstance(given, Mapping):
             raise TypeError('petsc_options must be a dict, such as {"ksp_rtol": 1e-12}.')
         self.given = {key.lstrip("-"): value for key, value in (given or {}).items()}
         self.prefix = f"basix_cm_{next(_numbers)}_" if prefix is None else prefix
         self._unused = set(self.given)
 
-    def in_force(self) -> dict[str, Any]:
+    def in_force(self) -> dict[str, _Value]:
         """Those given, over those that the global database has under the prefix."""
         return PETSc.Options(self.prefix).getAll() | self.given
 
@@ -38,7 +40,9 @@ class Options:
 
     @contextmanager
     def visible(
-        self, defaults: Mapping[str, Any] | None = None, forced: Mapping[str, Any] | None = None
+        self,
+        defaults: Mapping[str, _Value] | None = None,
+        forced: Mapping[str, _Value] | None = None,
     ) -> Iterator[None]:
         """Show them to PETSc, which reads some only when it factorises or solves."""
         database, overrides = PETSc.Options(self.prefix), {**self.given, **(forced or {})}

@@ -1,17 +1,17 @@
 """Exact solves on vertex patches: the unknowns of all entities that contain one vertex."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import scipy.linalg
 from petsc4py import PETSc
 
 from ..._combinatorics.multiindex import ragged_arange
 from ..._progress import progress
-from .._assembly.unknowns import Unknowns, index_set
+from .._assembly.unknowns import Unknowns
 from .._base.parallel import Route, collective_errors, owners
 from .._spaces.fields import SmoothField
+from .entries import diagonal_blocks
 from .failures import NotDefinite
+from .operator import Operator
 
 #: Patches up to this size are stacked for NumPy; larger ones are worth a BLAS call each.
 _SMALL = 64
@@ -25,16 +25,16 @@ class Patches:
     def __init__(self, field: SmoothField, unknowns: Unknowns) -> None:
         self._unknowns = unknowns
         numbers, sizes = _patch_unknowns(field, unknowns)
-        self._numbers, self._ends = numbers, np.cumsum(sizes)
+        self._numbers = numbers
         needed, self._positions = np.unique(numbers, return_inverse=True)
         self._scatter, self._overlap = unknowns.fetcher(needed)
         self._sizes = sizes
         self._stacks: list[tuple[slice, np.ndarray]] = []
         self._packed: list[tuple[slice, np.ndarray]] = []
 
-    def factorise(self, matrix: PETSc.Mat) -> None:
+    def factorise(self, operator: Operator) -> None:
         self._stacks, self._packed = [], []
-        blocks = self._blocks(matrix)
+        blocks = diagonal_blocks(operator, self._numbers, self._sizes)
         with (
             collective_errors(self._unknowns.comm),
             progress("Patches", len(self._sizes), "") as bar,
@@ -55,22 +55,6 @@ class Patches:
                         bar.update()
                 start = group.stop
 
-    def _blocks(self, matrix: PETSc.Mat) -> Iterator[np.ndarray]:
-        """Each patch's lower triangle. Only rows near other ranks are copied to get them."""
-        local = self._numbers - self._unknowns.start
-        foreign = np.concatenate([[0], np.cumsum((local < 0) | (local >= self._unknowns.size))])
-        starts = self._ends - self._sizes
-        shared = foreign[self._ends] > foreign[starts]
-        in_shared = np.repeat(shared, self._sizes)
-        border, local[in_shared] = np.unique(self._numbers[in_shared], return_inverse=True)
-        own = matrix.getDiagonalBlock()
-        near = matrix.createSubMatrices([index_set(border)])[0] if matrix.comm.size > 1 else own
-        rows = local.astype(PETSc.IntType)
-        return (
-            _lower_triangle(near if is_shared else own, rows[start:end])
-            for start, end, is_shared in zip(starts, self._ends, shared, strict=True)
-        )
-
     def add_to(self, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         self._scatter.scatter(residual, self._overlap)
         overlap = self._overlap.array
@@ -86,15 +70,6 @@ class Patches:
         self._scatter.scatter(
             self._overlap, result, PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE
         )
-
-
-def _lower_triangle(matrix: PETSc.Mat, rows: np.ndarray) -> np.ndarray:
-    """A dense submatrix, complete on and below the diagonal. PETSc searches for each entry."""
-    block = np.zeros((len(rows), len(rows)))
-    for start in range(0, len(rows), _SMALL):
-        stop = start + _SMALL
-        block[start:stop, :stop] = matrix.getValues(rows[start:stop], rows[:stop])
-    return block
 
 
 def _inverses(matrices: np.ndarray) -> np.ndarray:

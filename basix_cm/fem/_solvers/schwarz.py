@@ -9,16 +9,15 @@ from petsc4py import PETSc
 from .._base.parallel import PythonContext
 from .._spaces.fields import SmoothField
 from .coarse import prolongation
+from .entries import galerkin_product
 from .operator import Operator
 from .patches import Patches
 
 
-def obstacle(operator: Operator) -> str | None:
-    """Why the preconditioner does not fit a problem, if it does not."""
+def supports(operator: Operator) -> bool:
+    """Whether the problem has one smooth space, scalar or vector."""
     fields = operator.form.fields[0]
-    if len(fields) > 1 or not isinstance(fields[0], SmoothField):
-        return "takes one smooth space, scalar or vector, and no block problem"
-    return None
+    return len(fields) == 1 and isinstance(fields[0], SmoothField)
 
 
 class Schwarz(PythonContext):
@@ -37,12 +36,12 @@ class Schwarz(PythonContext):
 
     def build(self) -> None:
         operator = self._operator
-        self._patches.factorise(operator.matrix)
+        self._patches.factorise(operator)
         if self._unscaled.getSize()[1] == 0:
             return
         self._prolongation = self._unscaled.copy()
         self._prolongation.diagonalScale(self._unknowns.vector(1 / operator.scale), None)
-        coarse = self._prolongation.transposeMatMult(operator.matrix.matMult(self._prolongation))
+        coarse = galerkin_product(operator, self._prolongation)
         scale = coarse.getDiagonal()
         scale.sqrtabs()
         scale.reciprocal()
