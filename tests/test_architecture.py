@@ -27,7 +27,8 @@ LAYERS = {
     **dict.fromkeys(
         [f"fem.{name}" for name in ("_base", "_meshes")]
         + [f"fem.{name}" for name in ("_spaces", "_forms", "_interpolation", "_function")]
-        + [f"fem.{name}" for name in ("_conditions", "_assembly", "_solvers", "__init__")],
+        + [f"fem.{name}" for name in ("_conditions", "_weak", "_assembly", "_estimates")]
+        + [f"fem.{name}" for name in ("_solvers", "__init__")],
         DOLFINX,
     ),
 }
@@ -98,7 +99,7 @@ PUBLIC = {
         "clamped": "V facets *tolerance",
         "curve": "mesh surfaces degree",
         "dirichletbc": "V values facets *tolerance",
-        "functionspace": "mesh element",
+        "functionspace": "mesh element *interfaces *periodic",
         "integrate": "form",
         "point_measure": "mesh points",
         "point_support": "V points value",

@@ -117,6 +117,20 @@ def test_an_oblique_cap_stays_flat_and_its_rim_lies_on_both(listed):
     assert shapes.volume(mesh) == pytest.approx(np.pi, rel=1e-8)
 
 
+def test_a_flat_interface_meets_a_sphere():
+    def draw(occ):
+        occ.fragment([(3, occ.addSphere(0, 0, 0, 1))], [(2, occ.addDisk(0, 0, 0.6, 0.8, 0.8))])
+
+    def onto_plane(x):
+        return np.array([x[0], x[1], np.full_like(x[2], 0.6)])
+
+    part = parts.part(3, draw, [onto_sphere(), onto_plane], 0.6, ghost=GhostMode.none)
+    mesh, tags = curved(part), part.cell_tags
+    volumes = sorted(shapes.volume(mesh, tags.find(region)) for region in (1, 2))
+    cap = np.pi * 0.4**2 * (1 - 0.4 / 3)
+    assert volumes == pytest.approx([cap, 4 * np.pi / 3 - cap], rel=1e-9)
+
+
 @pytest.mark.parametrize("radius", [1.0, 1.25])
 def test_a_dome_meets_a_cylinder_tangentially_or_at_an_angle(radius):
     depth = np.sqrt(radius**2 - 1)

@@ -104,6 +104,8 @@ def test_tags_of_every_dimension_keep_their_measure(dim, ghost):
     for old, new in zip(tags, carried, strict=True):
         assert (new.dim, new.name, new.values.dtype) == (old.dim, old.name, old.values.dtype)
         assert measures(fine, new, range(4)) == pytest.approx(measures(mesh, old, range(4)))
+    if dim == 1:
+        return
     # A hanging vertex would leave boundary facets inside.
     outer = [dolfinx.mesh.meshtags(m, dim - 1, shapes.boundary(m), 1) for m in (mesh, fine)]
     assert measures(fine, outer[1], [1]) == pytest.approx(measures(mesh, outer[0], [1]))

@@ -64,6 +64,13 @@ def test_a_hexagon_needs_its_three_translations():
         match(mesh, translations[:2])
 
 
+def test_errors_in_1d_where_a_translation_ends_between_ranks():
+    mesh = box(1, 6, ghost=GhostMode.none)
+    for step in range(1, 6):
+        with pytest.raises(ValueError, match="carries no boundary facet"):
+            match(mesh, [step / 6])
+
+
 def test_a_thin_slanted_strip_of_one_cell_has_walls():
     mesh = box(2, 1, move=lambda x: x @ [[1, 0], [0.3, 0.01]])
     assert len(match(mesh, [(1, 0, 0)]).facets) == 1

@@ -69,9 +69,11 @@ def links(mesh: Mesh, dim: int, lower: int) -> np.ndarray:
 def boundary_facets(mesh: Mesh) -> np.ndarray:
     """The owned facets on the boundary. Collective."""
     dim = mesh.topology.dim
-    mesh.topology.create_entities(dim - 1)
-    mesh.topology.create_connectivity(dim - 1, dim)
-    return dolfinx.mesh.exterior_facet_indices(mesh.topology)
+    facets = links(mesh, dim, dim - 1)[: mesh.topology.index_map(dim).size_local]
+    index_map = mesh.topology.index_map(dim - 1)
+    # In 1D without ghosts, `exterior_facet_indices` also gives the vertices between ranks.
+    cells = share(index_map, np.bincount(facets.ravel(), minlength=local_size(index_map)), True)
+    return np.flatnonzero(cells[: index_map.size_local] == 1).astype(np.int32)
 
 
 def vertex_nodes(mesh: Mesh) -> np.ndarray:

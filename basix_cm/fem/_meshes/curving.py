@@ -32,7 +32,8 @@ def curve(
 
     Vertices and edges where surfaces meet lie on all of them. Boundary facets that are not
     listed stay flat if they are. Other edges stay straight, unless a cell would be turned
-    inside out; if bending them does not help either, a `ValueError` names the cell.
+    inside out; if bending them does not help either, a `ValueError` names the cell. Tags are
+    not seen, so list an interface between materials even if it is flat.
 
     Args:
         mesh: Triangles or tetrahedra, of any degree. It is not changed.

@@ -158,6 +158,7 @@ def _boundary(mesh: Mesh) -> _Boundary:
     keys, nodes = arrays.facet_nodes(mesh, facets)
     order = np.argsort(arrays.entity_keys(mesh, dim - 1)[facets], axis=1)
     vertices = np.take_along_axis(arrays.links(mesh, dim - 1, 0)[facets], order, axis=1)
+    topology.create_connectivity(dim - 1, dim)
     around, x = topology.connectivity(dim - 1, dim), arrays.vertex_points(mesh)
     of_cells = arrays.links(mesh, dim, 0)[around.array[around.offsets[facets]]]
     apex = of_cells.sum(axis=1) - vertices.sum(axis=1)
