@@ -112,8 +112,20 @@ def differences(dim: int, degree: int, order: int) -> scipy.sparse.csr_array:
 
 def differentiate(coefficients: np.ndarray, dim: int, degree: int, order: int) -> np.ndarray:
     """The reference derivatives (row, derivative, lower coefficient) of each row."""
+    if not order:
+        return coefficients[:, None]
     result = (differences(dim, degree, order) @ coefficients.T).T
     return result.reshape(len(coefficients), count(dim, order), count(dim + 1, degree - order))
+
+
+def differentiate_transpose(moments: np.ndarray, dim: int, degree: int, order: int) -> np.ndarray:
+    """Moments (row, polynomial) of derivatives, from (row, derivative and lower polynomial)."""
+    return (transposed_differences(dim, degree, order) @ moments.T).T if order else moments
+
+
+@cached
+def transposed_differences(dim: int, degree: int, order: int) -> scipy.sparse.csr_array:
+    return differences(dim, degree, order).T.tocsr()
 
 
 @cached

@@ -1,9 +1,16 @@
 """The map T from DOFs to Bernstein coefficients, on a batch of cells.
 
-The functionals of an entity at order s read only the coefficients within distance s of it,
-so T follows by forward substitution. Along the heights w_j = v_j - (foot of v_j on the
-entity) instead of the normal frame, a diagonal block is the same point matrix on every
-cell, and nothing is inverted per cell or depends on the cell's size.
+The functionals are Zhang's (arXiv:2202.05837); see `functionals`. For u = Σ c_α B_α of degree k,
+the derivative of multi-order β and order s, at a point x of an entity, is
+
+    D^β u(x) = k! / (k - s)! · Σ_γ W[β, γ] Σ_δ c_(γ+δ) B_δ(x),
+
+with |γ| = s, δ on the entity, and W the symmetric power of the directions in barycentric terms.
+It reads only the coefficients within distance s of the entity, so T follows by forward
+substitution. Along the heights w_j = v_j - (foot of v_j on the entity) instead of the normal frame,
+a diagonal block is the same point matrix P = B_δ(x) on every cell, and nothing is inverted per cell
+or depends on the cell's size. Entities of one dimension read none of each other's coefficients, so
+each step of the substitution takes them all.
 """
 
 from collections.abc import Iterator
@@ -12,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 import scipy.special
 
 from .._combinatorics.cache import cached
@@ -20,7 +28,7 @@ from .._combinatorics.index_sets import lattice_points
 from .._combinatorics.multiindex import multiindices, position
 from . import bernstein
 from .block_matrix import BlockMatrix, vertex_columns
-from .functionals import Block, layout
+from .functionals import layout
 from .geometry import barycentric_coordinates, normal_frames
 from .powers import symmetric_powers
 
@@ -32,36 +40,52 @@ class DualBasis:
         self._element = element
         self._layout = layout(element)
         self._cells = len(vertices)
-        # Derivatives along the heights, in terms of DOFs and of barycentric derivatives.
-        self._from_dofs: dict[Block, np.ndarray] = {}
-        self._from_barycentric: dict[Block, np.ndarray] = {}
-        for entity, blocks in self._layout.blocks.items():
-            if blocks:
-                self._factorise(vertices, entity, blocks)
+        # By entity dimension and order, (cell, entity, β, ·): derivatives along the heights, in
+        # terms of DOFs and of barycentric derivatives.
+        self._from_dofs: dict[tuple[int, int], np.ndarray] = {}
+        self._from_barycentric: dict[tuple[int, int], np.ndarray] = {}
+        for entity_dim in self._layout.occupied:
+            self._factorise(vertices, entity_dim)
 
-    def _factorise(self, vertices: np.ndarray, entity: Entity, blocks: list[Block]) -> None:
+    def _factorise(self, vertices: np.ndarray, entity_dim: int) -> None:
         dim, degree, _ = self._element
-        off, highest = list(complement(dim, entity)), blocks[-1].order
-        corners, others = vertices[:, entity], vertices[:, off]
+        on = np.array(peers := self._layout.entities[entity_dim])
+        off = np.array([complement(dim, entity) for entity in peers], dtype=int)
+        orders = [block.order for block in self._layout.blocks_of_dim(entity_dim)]
+        shape = (self._cells, len(peers))
+        corners, others = (
+            vertices[:, part].reshape(self._cells * len(peers), part.shape[1], dim)
+            for part in (on, off)
+        )
         heights = others - corners[:, :1]
-        if len(entity) > 1:
-            barycentric = np.zeros((self._cells, len(off), dim + 1))
-            if off:
+        if entity_dim:
+            barycentric = np.zeros((*shape, off.shape[1], dim + 1))
+            if off.size:
                 heights = heights @ normal_frames(corners).mT
-                barycentric[:, range(len(off)), off] = 1
-                barycentric[:, :, entity] = -barycentric_coordinates(corners, others)
-            powers = symmetric_powers(barycentric, highest)
-            self._from_barycentric.update((block, powers[block.order]) for block in blocks)
-        powers = symmetric_powers(heights, highest)
-        for block in blocks:
-            self._from_dofs[block] = powers[block.order] / float(perm(degree, block.order))
+                feet = barycentric_coordinates(corners, others)
+                units = np.eye(dim + 1)
+                barycentric = units[off] - feet.reshape(*shape, *feet.shape[1:]) @ units[on]
+            directions = barycentric.reshape(len(corners), *barycentric.shape[2:])
+            for order, power in _powers(directions, orders, shape):
+                self._from_barycentric[entity_dim, order] = power
+        for order, power in _powers(heights, orders, shape):
+            power /= float(perm(degree, order))
+            self._from_dofs[entity_dim, order] = power
 
     def __getitem__(self, cells: np.ndarray) -> "DualBasis":
         part = object.__new__(DualBasis)
         part._element, part._layout, part._cells = self._element, self._layout, len(cells)
-        part._from_dofs = {b: a[cells] for b, a in self._from_dofs.items()}
-        part._from_barycentric = {b: a[cells] for b, a in self._from_barycentric.items()}
+        # A run of cells needs no copy.
+        is_run = len(cells) and cells[0] >= 0 and np.all(np.diff(cells) == 1)
+        rows = slice(cells[0], cells[-1] + 1) if is_run else cells
+        part._from_dofs = {b: a[rows] for b, a in self._from_dofs.items()}
+        part._from_barycentric = {b: a[rows] for b, a in self._from_barycentric.items()}
         return part
+
+    @property
+    def nbytes(self) -> int:
+        """An upper bound; a run of cells shares the factors of the whole."""
+        return sum(a.nbytes for a in (*self._from_dofs.values(), *self._from_barycentric.values()))
 
     def matrix(self) -> BlockMatrix:
         """T itself, with rows in the order of `Layout.coefficients`."""
@@ -69,14 +93,15 @@ class DualBasis:
         split = vertices.shape[1] * vertices.shape[2]
         # A row first holds what it takes from earlier coefficients, and then the same in DOFs.
         rest = np.empty((self._cells, functionals.size - split, functionals.size))
-        for block, weights in self._from_barycentric.items():
-            table = _carrying_table(self._element, block.entity, block.order)
-            own = rest[:, block.dofs.start - split : block.dofs.stop - split]
-            np.matmul(
-                weights[:, None],
-                table,
-                out=own.reshape(-1, *block.coefficients.shape, functionals.size),
-            )
+        for (entity_dim, order), weights in self._from_barycentric.items():
+            for number, entity in enumerate(functionals.entities[entity_dim]):
+                (block,) = (each for each in functionals.blocks[entity] if each.order == order)
+                own = rest[:, block.dofs.start - split : block.dofs.stop - split]
+                np.matmul(
+                    weights[:, number, None],
+                    _carrying_table(self._element, entity, order),
+                    out=own.reshape(-1, *block.coefficients.shape, functionals.size),
+                )
         carried = rest[:, :, split:].copy()
         rest[:, :, :split], rest[:, :, split:] = vertex_columns(rest, vertices), 0
 
@@ -90,13 +115,15 @@ class DualBasis:
                 rest[:, rows, :start] += carried[:, rows, earlier] @ rest[:, earlier, :start]
 
         for entity_dim, peers in enumerate(functionals.entities[1:], start=1):
-            # Among entities of one dimension, none reads another's coefficients.
             substitute(split, functionals.dofs[peers[0]].start, functionals.dofs[peers[-1]].stop)
-            for block in (block for entity in peers for block in functionals.blocks[entity]):
+            for number, block in (
+                (i, b) for i, e in enumerate(peers) for b in functionals.blocks[e]
+            ):
                 start, stop = block.dofs.start, block.dofs.stop
                 substitute(functionals.dofs[block.entity].start, start, stop)
                 inverse = _point_matrix(self._element, entity_dim, block.order).inverse
-                diagonal = inverse[:, None, :, None] * self._from_dofs[block][:, None, :, None]
+                own = self._from_dofs[entity_dim, block.order][:, number]
+                diagonal = inverse[:, None, :, None] * own[:, None, :, None]
                 rest[:, start - split : stop - split, start:stop] = diagonal.reshape(
                     -1, stop - start, stop - start
                 )
@@ -105,58 +132,66 @@ class DualBasis:
     def _vertex_matrices(self) -> np.ndarray:
         dim, taylor = self._element.dim, _taylor_matrix(self._element.dim, self._element.radius(0))
         matrices = np.empty((self._cells, dim + 1, *taylor.shape))
-        for vertex in range(dim + 1):
-            for block in self._layout.blocks[vertex,]:
-                columns = block.entity_dofs
-                np.matmul(
-                    taylor[:, columns], self._from_dofs[block], out=matrices[:, vertex, :, columns]
-                )
+        for block in self._layout.blocks_of_dim(0):
+            columns = block.entity_dofs
+            np.matmul(
+                taylor[:, columns], self._from_dofs[0, block.order], out=matrices[..., columns]
+            )
         return matrices
 
     def apply(self, dofs: np.ndarray) -> np.ndarray:
         """T times DOFs (cell, dof, column); faster and more accurate than through `matrix`."""
-        result = np.zeros(dofs.shape)
-        for block, rows, taylor in self._vertex_blocks():
-            result[:, rows] += taylor @ (self._from_dofs[block] @ dofs[:, block.dofs])
-        for block, points, stencil in self._higher_blocks():
-            own = dofs[:, block.dofs].reshape(self._cells, *block.coefficients.shape, dofs.shape[2])
-            missing = self._from_dofs[block][:, None] @ own
+        result, (at_vertices, taylor, steps) = np.zeros(dofs.shape), _substitution(self._element)
+        shape = (self._cells, *at_vertices.shape, dofs.shape[2])
+        given, along_edges = dofs[:, : at_vertices.size].reshape(shape), np.empty(shape)
+        for block in self._layout.blocks_of_dim(0):
+            rows = block.entity_dofs
+            along_edges[:, :, rows] = _times(self._from_dofs[0, block.order], given[:, :, rows])
+        result[:, at_vertices] = _along(taylor, along_edges, 2)
+        for key, own, coefficients, points, stencil, _ in steps:
+            missing = _times(self._from_dofs[key][:, :, None], dofs.take(own, axis=1))
             # What the coefficients found so far already give to these derivatives.
-            known = (points.values @ result[:, stencil]).transpose(0, 2, 1, 3)
-            missing -= self._from_barycentric[block][:, None] @ known
-            result[:, block.coefficients] = points.solve(missing)
+            known = _along(points.values, result.take(stencil, axis=1), 3).swapaxes(2, 3)
+            missing -= self._from_barycentric[key][:, :, None] @ known
+            result[:, coefficients] = points.solve(missing)
         return result
 
     def apply_transpose(self, moments: np.ndarray) -> np.ndarray:
         """Tᵀ times (cell, coefficient, column)."""
         moments, result = moments.copy(), np.empty(moments.shape)
-        for block, points, stencil in reversed(list(self._higher_blocks())):
-            own = points.solve(moments[:, block.coefficients], transpose=True)
-            dofs = self._from_dofs[block].mT[:, None] @ own
-            result[:, block.dofs] = dofs.reshape(result[:, block.dofs].shape)
-            weights = self._from_barycentric[block].mT[:, None] @ own
-            spread = np.tensordot(weights, points.values, (1, 0)).mT
-            # Rows of a stencil overlap each other, but none repeats a coefficient.
-            for gamma, rows in enumerate(stencil):
-                moments[:, rows] -= spread[:, gamma]
-        for block, rows, taylor in self._vertex_blocks():
-            result[:, block.dofs] = self._from_dofs[block].mT @ (taylor.T @ moments[:, rows])
+        at_vertices, taylor, steps = _substitution(self._element)
+        for key, dofs, coefficients, points, _, scatter in reversed(steps):
+            own = points.solve(moments.take(coefficients, axis=1), transpose=True)
+            result[:, dofs] = _times(self._from_dofs[key].mT[:, :, None], own)
+            weights = self._from_barycentric[key].mT[:, :, None] @ own
+            spread = _along(points.values.T, weights.swapaxes(2, 3), 3)
+            moments -= _along(scatter, spread.reshape(len(own), scatter.shape[1], own.shape[4]), 1)
+        given = _along(taylor.T, moments.take(at_vertices, axis=1), 2)
+        for block in self._layout.blocks_of_dim(0):
+            rows = block.entity_dofs
+            given[:, :, rows] = _times(self._from_dofs[0, block.order].mT, given[:, :, rows])
+        result[:, : at_vertices.size] = given.reshape(result[:, : at_vertices.size].shape)
         return result
 
-    def _vertex_blocks(self) -> Iterator[tuple[Block, np.ndarray, np.ndarray]]:
-        for vertex in self._layout.entities[0]:
-            blocks = self._layout.blocks[vertex]
-            rows = np.concatenate([block.coefficients.ravel() for block in blocks])
-            taylor = _taylor_matrix(self._element.dim, self._element.radius(0))
-            for block in blocks:
-                first = block.entity_dofs.start
-                yield block, rows[first:], taylor[first:, block.entity_dofs]
 
-    def _higher_blocks(self) -> Iterator[tuple[Block, "_PointMatrix", np.ndarray]]:
-        dim, degree, _ = self._element
-        for block in self._from_barycentric:
-            points = _point_matrix(self._element, len(block.entity) - 1, block.order)
-            yield block, points, bernstein.stencil(dim, degree, block.order, block.entity)
+def _powers(
+    directions: np.ndarray, orders: list[int], shape: tuple[int, int]
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Some of `symmetric_powers`, with the first axis split into cells and entities."""
+    powers = symmetric_powers(directions, orders[-1])
+    return ((s, powers[s].reshape(*shape, *powers[s].shape[1:])) for s in orders)
+
+
+def _times(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return matrices * right if matrices.shape[-1] == 1 else matrices @ right
+
+
+def _along(matrix: np.ndarray | scipy.sparse.csr_array, array: np.ndarray, axis: int) -> np.ndarray:
+    """A matrix times one axis of an array, as a single product."""
+    last = array.swapaxes(axis, -1)
+    rows = last.reshape(-1, last.shape[-1])
+    product = rows @ matrix.T if isinstance(matrix, np.ndarray) else (matrix @ rows.T).T
+    return product.reshape(*last.shape[:-1], matrix.shape[0]).swapaxes(axis, -1)
 
 
 class _PointMatrix(NamedTuple):
@@ -167,13 +202,45 @@ class _PointMatrix(NamedTuple):
     inverse: np.ndarray
 
     def solve(self, right: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """P⁻¹ along the second axis. Multiplying by the inverse would square the error."""
+        """P⁻¹ along the third axis. Multiplying by the inverse would square the error."""
         if len(self.inverse) == 1:
             return right * self.inverse
-        last = np.moveaxis(right, 1, -1)
+        last = right.swapaxes(2, -1)
         columns = last.reshape(-1, last.shape[-1]).T
         solution = scipy.linalg.lu_solve(self.factors, columns, int(transpose), check_finite=False)
-        return np.moveaxis(solution.T.reshape(last.shape), -1, 1)
+        return solution.T.reshape(last.shape).swapaxes(2, -1)
+
+
+class _Step(NamedTuple):
+    """The blocks of one order on all entities of one dimension."""
+
+    key: tuple[int, int]
+    #: Both (entity, point, β).
+    dofs: np.ndarray
+    coefficients: np.ndarray
+    points: _PointMatrix
+    #: The coefficients (entity, γ, δ) that they read, and the matrix that adds to those.
+    stencil: np.ndarray
+    scatter: scipy.sparse.csr_array
+
+
+@cached
+def _substitution(element: Member) -> tuple[np.ndarray, np.ndarray, tuple[_Step, ...]]:
+    """The coefficients (vertex, ·) near the vertices, their Taylor matrix, and the later steps."""
+    functionals, steps = layout(element), []
+    for d in functionals.occupied[1:]:
+        peers = functionals.entities[d]
+        for blocks in zip(*(functionals.blocks[entity] for entity in peers), strict=True):
+            order, coefficients = blocks[0].order, np.array([b.coefficients for b in blocks])
+            dofs = np.r_[*(block.dofs for block in blocks)].reshape(coefficients.shape)
+            stencil = np.array([bernstein.stencil(*element[:2], order, e) for e in peers])
+            entries = np.ones(stencil.size), (stencil.ravel(), np.arange(stencil.size))
+            scatter = scipy.sparse.csr_array(entries, (element.size, stencil.size))
+            points = _point_matrix(element, d, order)
+            steps.append(_Step((d, order), dofs, coefficients, points, stencil, scatter))
+    vertices = element.dim + 1
+    near = functionals.coefficients[: vertices * functionals.counts[0]].reshape(vertices, -1)
+    return near, _taylor_matrix(element.dim, element.radius(0)), tuple(steps)
 
 
 @cached

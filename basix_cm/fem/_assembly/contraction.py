@@ -1,16 +1,29 @@
-"""Cell matrices in the Bernstein basis: Σ_ab ∫ c_ab ∂^a B_i ∂^b B_j, for reference derivatives."""
+"""Cell matrices in the Bernstein basis: Σ_ab ∫ c_ab ∂^a B_i ∂^b B_j, for reference derivatives.
+
+Derivatives are differences of polynomials of lower degree, and with the multinomials C,
+B_α B_β = C_α C_β / C_(α+β) · B_(α+β). So all entries follow from the moments ∫ c_ab B_γ of the
+summed degree (Ainsworth, Andriamaro and Davydov, SIAM J. Sci. Comput. 33, 2011). The identity holds
+at each point, so the result is that of the rule, whether or not the rule is exact.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
-from ..._combinatorics.multiindex import count
+from ..._combinatorics.cache import cached
+from ..._combinatorics.multiindex import count, multiindices, multinomials, position
 from ..._simplex import bernstein
 from .._forms.rules import Rule
 
 #: Up to this size, reading one matrix per pair of derivatives beats computing with factors.
 _MAX_TENSOR_BYTES = 64 * 2**20
-_CHUNK_ENTRIES = 2 * 10**6
+#: The same for one matrix per moment.
+_MAX_MOMENT_TENSOR_BYTES = 4 * 2**20
+_CACHED_ENTRIES = 100_000
+
+#: The polynomial in each row or column; None for their own order.
+Ordering = tuple[int, ...] | None
 
 
 class Derivatives(NamedTuple):
@@ -28,92 +41,174 @@ class Derivatives(NamedTuple):
     def polynomials(self) -> int:
         return count(self.dim + 1, self.degree)
 
+    @property
+    def lower(self) -> int:
+        """The degree of the derivatives."""
+        return self.degree - self.order
+
+
+#: By the test and trial derivatives, their coefficients (cell, point or moment, a, b).
+Coefficients = dict[tuple[Derivatives, Derivatives], np.ndarray]
+
 
 def contract(
     rule: Rule,
-    test: Derivatives,
-    trial: Derivatives,
-    c: np.ndarray,
+    constant: Coefficients,
+    moments: Coefficients,
     rows: np.ndarray,
     columns: np.ndarray,
     symmetric: bool,
 ) -> np.ndarray:
-    """Cell matrices (cell, i, j).
+    """Cell matrices (cell, i, j), summed over all orders.
 
     Args:
         rule: The quadrature rule.
-        test: The derivatives a.
-        trial: The derivatives b.
-        c: (cell, point, a, b), with one point if it is constant on each cell.
+        constant: The coefficients that are constant on each cell, at one point.
+        moments: The moments of the others.
         rows: The polynomial (cell, i) in each row, with one cell if all agree.
         columns: The same for the columns.
-        symmetric: Whether c is symmetric, for the same derivatives on both sides.
+        symmetric: Whether the terms are the same with test and trial function swapped.
     """
+    cells = len(next(iter((constant | moments).values())))
+    shared = len(rows) == len(columns) == 1 < cells
+    i, j = (tuple(order[0].tolist()) if shared else None for order in (rows, columns))
+    parts = [
+        _from_constants(rule, test, trial, c[:, 0], i, j, symmetric and test == trial)
+        for (test, trial), c in constant.items()
+    ]
+    parts += [from_moments(*pair, c, i, j) for pair, c in moments.items()]
+    total = parts[0]
+    for part in parts[1:]:
+        total += part
+    return total if shared else reordered(total, rows, columns)
+
+
+def reordered(matrices: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Matrices with their rows and columns as in `contract`."""
+    if matrices[0].size < 5000:
+        return matrices[np.arange(len(matrices))[:, None, None], rows[:, :, None], columns[:, None]]
+    orders = (np.broadcast_to(order, (len(matrices), order.shape[1])) for order in (rows, columns))
+    result = np.empty(matrices.shape)
+    for one, i, j, out in zip(matrices, *orders, result, strict=True):
+        one[i].take(j, axis=1, out=out, mode="clip")
+    return result
+
+
+def _from_constants(
+    rule: Rule,
+    test: Derivatives,
+    trial: Derivatives,
+    c: np.ndarray,
+    rows: Ordering,
+    columns: Ordering,
+    symmetric: bool,
+) -> np.ndarray:
     shape = (len(c), test.polynomials, trial.polynomials)
-    if c.shape[1] > 1:
-        matrices = _by_quadrature(rule, test, trial, c)
-    elif 8 * c[0].size * shape[1] * shape[2] > _MAX_TENSOR_BYTES:
-        half = rule.table(_half_tensors, test, trial).reshape(trial.number, -1)
-        matrices = np.array([_finish(test, (one @ half).reshape(-1, shape[2])) for one in c[:, 0]])
-    elif len(rows) == len(columns) == 1 < len(c):
-        orderings = tuple(rows[0].tolist()), tuple(columns[0].tolist())
-        tensors = rule.table(_flat_tensors, test, trial, *orderings, symmetric)
-        flat = c[:, 0, *np.triu_indices(test.number)] if symmetric else c.reshape(len(c), -1)
-        return (flat @ tensors).reshape(shape)
-    else:
-        matrices = np.tensordot(c[:, 0], rule.table(_reference_tensors, test, trial))
-    return matrices[np.arange(len(c))[:, None, None], rows[:, :, None], columns[:, None]]
+    if 8 * c[0].size * shape[1] * shape[2] > _MAX_TENSOR_BYTES:
+        half = rule.table(_half_tensors, test, trial, columns).reshape(trial.number, -1)
+        raising = _raising(test, rows, False)
+        return np.array([raising @ (one @ half).reshape(-1, shape[2]) for one in c])
+    tensors = rule.table(_flat_tensors, test, trial, rows, columns, symmetric)
+    a, b = _upper(test.number)
+    flat = c[:, a, b] if symmetric else c.reshape(len(c), -1)
+    return np.dot(flat, tensors).reshape(shape)
 
 
-def _finish(test: Derivatives, half: np.ndarray) -> np.ndarray:
-    """From rows (a, coefficient of lower degree) to the test polynomials."""
-    return bernstein.differences(*test).T @ half
+@cached
+def _upper(size: int) -> tuple[np.ndarray, ...]:
+    return np.triu_indices(size)
 
 
-def _half_tensors(rule: Rule, test: Derivatives, trial: Derivatives) -> np.ndarray:
+@cached
+def _raising(derivatives: Derivatives, ordering: Ordering, scaled: bool) -> scipy.sparse.csr_array:
+    """From (derivative, polynomial of the lower degree, times C if scaled) to polynomials."""
+    matrix = bernstein.transposed_differences(*derivatives)
+    if scaled:
+        factors = np.tile(multinomials(derivatives.dim + 1, derivatives.lower), derivatives.number)
+        matrix = matrix @ scipy.sparse.diags_array(factors)
+    return matrix if ordering is None else matrix[list(ordering)]
+
+
+def _half_tensors(
+    rule: Rule, test: Derivatives, trial: Derivatives, columns: Ordering
+) -> np.ndarray:
     """(b, i, j): the mean of ∂^b B_j times polynomial i of the test derivatives' degree."""
-    weighted = rule.values(test.degree - test.order).T * rule.weights
-    return bernstein.reference_derivatives(
-        weighted @ rule.values(trial.degree - trial.order), *trial
-    )
-
-
-def _reference_tensors(rule: Rule, test: Derivatives, trial: Derivatives) -> np.ndarray:
-    """(a, b, i, j): the mean of ∂^a B_i ∂^b B_j."""
-    half = _half_tensors(rule, test, trial)
-    tensors = np.array([bernstein.reference_derivatives(matrix.T, *test) for matrix in half])
-    return np.ascontiguousarray(tensors.transpose(1, 0, 3, 2))
+    weighted = rule.values(test.lower).T * rule.weights
+    half = bernstein.reference_derivatives(weighted @ rule.values(trial.lower), *trial)
+    return half if columns is None else half.take(columns, axis=2)
 
 
 def _flat_tensors(
-    rule: Rule, test: Derivatives, trial: Derivatives, rows: tuple, columns: tuple, symmetric: bool
+    rule: Rule,
+    test: Derivatives,
+    trial: Derivatives,
+    rows: Ordering,
+    columns: Ordering,
+    symmetric: bool,
 ) -> np.ndarray:
-    """(a and b, i and j), with rows and columns reordered; only a <= b if symmetric."""
-    tensors = _reference_tensors(rule, test, trial)
-    if symmetric:
-        a, b = np.triu_indices(test.number)
-        tensors = tensors[a, b] + (a != b)[:, None, None] * tensors[b, a]
-    return tensors.take(rows, axis=-2).take(columns, axis=-1).reshape(-1, len(rows) * len(columns))
-
-
-def _trial_table(rule: Rule, trial: Derivatives) -> np.ndarray:
-    """(point, b, j)."""
-    table = bernstein.reference_derivatives(rule.values(trial.degree - trial.order), *trial)
-    return np.ascontiguousarray(table.transpose(1, 0, 2))
-
-
-def _by_quadrature(rule: Rule, test: Derivatives, trial: Derivatives, c: np.ndarray) -> np.ndarray:
-    cells, points = c.shape[:2]
-    table, values = rule.table(_trial_table, trial), rule.values(test.degree - test.order)
-    weighted = (
-        (c * rule.weights[:, None, None]).transpose(1, 2, 0, 3).reshape(points, -1, trial.number)
+    """(a and b, i and j): the mean of ∂^a B_i ∂^b B_j; only a <= b if symmetric."""
+    half, raising = _half_tensors(rule, test, trial, columns), _raising(test, rows, False)
+    size = half.shape[1]
+    blocks = [raising[:, a * size : (a + 1) * size] for a in range(test.number)]
+    pairs = (
+        zip(*_upper(test.number), strict=True) if symmetric else np.ndindex(len(blocks), len(half))
     )
-    width = weighted.shape[1] * trial.polynomials
-    step, half = max(32, _CHUNK_ENTRIES // width), np.zeros((values.shape[1], width))
-    for start in range(0, points, step):
-        chunk = slice(start, start + step)
-        combine = np.multiply if trial.number == 1 else np.matmul
-        half += values[chunk].T @ combine(weighted[chunk], table[chunk]).reshape(-1, width)
-    by_derivative = half.reshape(len(half), test.number, -1).transpose(1, 0, 2)
-    matrices = _finish(test, by_derivative.reshape(-1, cells * trial.polynomials))
-    return matrices.reshape(test.polynomials, cells, trial.polynomials).transpose(1, 0, 2)
+    tensors = [
+        blocks[a] @ half[b] + blocks[b] @ half[a] if symmetric and a != b else blocks[a] @ half[b]
+        for a, b in pairs
+    ]
+    return np.reshape(tensors, (len(tensors), -1))
+
+
+def from_moments(
+    test: Derivatives,
+    trial: Derivatives,
+    moments: np.ndarray,
+    rows: Ordering = None,
+    columns: Ordering = None,
+) -> np.ndarray:
+    """Cell matrices from the moments (cell, γ, a, b) of their coefficients."""
+    shape = (len(moments), test.polynomials, trial.polynomials)
+    if 8 * moments[0].size * shape[1] * shape[2] > _MAX_MOMENT_TENSOR_BYTES:
+        return _spread(test, trial, moments, rows, columns)
+    tensors = _moment_tensors(test, trial, rows, columns)
+    return (moments.reshape(len(moments), -1) @ tensors).reshape(shape)
+
+
+@cached
+def _moment_tensors(
+    test: Derivatives, trial: Derivatives, rows: Ordering, columns: Ordering
+) -> np.ndarray:
+    """(γ and a and b, i and j): the matrix of each single moment."""
+    size = count(test.dim + 1, test.lower + trial.lower) * test.number * trial.number
+    units = np.eye(size).reshape(size, -1, test.number, trial.number)
+    return _spread(test, trial, units, rows, columns).reshape(size, -1)
+
+
+@cached
+def _sums(dim: int, first: int, second: int) -> np.ndarray:
+    """The position (α, β) of α + β, for multi-indices of two degrees."""
+    return position(multiindices(dim + 1, first)[:, None] + multiindices(dim + 1, second))
+
+
+def _spread(
+    test: Derivatives, trial: Derivatives, moments: np.ndarray, rows: Ordering, columns: Ordering
+) -> np.ndarray:
+    sums = _sums(test.dim, trial.lower, test.lower)
+    left, right = _raising(test, rows, True), _raising(trial, columns, True)
+    scaled = moments / multinomials(test.dim + 1, test.lower + trial.lower)[:, None, None]
+    matrices = np.empty((len(moments), test.polynomials, trial.polynomials))
+    step = _CACHED_ENTRIES // (sums.size * trial.number)
+    # NumPy is slow to transpose rows of only a few cells.
+    step = step if step >= 8 else 1
+    for start in range(0, len(moments), step):
+        # With cells last, both the copies and the sparse products run over long rows.
+        part = np.ascontiguousarray(scaled[start : start + step].transpose(2, 3, 1, 0))
+        cells = part.shape[3]
+        half = np.empty((test.number, sums.shape[1], trial.polynomials, cells))
+        for of_one, out in zip(part, half, strict=True):
+            products = of_one.take(sums, axis=1, mode="clip").reshape(right.shape[1], -1)
+            out[:] = (right @ products).reshape(trial.polynomials, -1, cells).swapaxes(0, 1)
+        whole = left @ half.reshape(left.shape[1], -1)
+        matrices[start : start + step] = whole.reshape(len(whole), -1, cells).transpose(2, 0, 1)
+    return matrices

@@ -3,20 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse
 
-from ..._combinatorics.cache import cached
 from ..._simplex import bernstein
 from .._forms.curved_batch import CurvedBatch
 from .._spaces.fields import Field, SmoothField
-from .contraction import Derivatives
+from .contraction import Coefficients, Derivatives, reordered
 
 #: About how many numbers the tables of a few cells hold, to stay in cache, and at most.
 _CACHED_ENTRIES = 300_000
 _MAX_ENTRIES = 10**6
-
-#: By the test and trial derivatives, their coefficients (cell, point, a, b).
-Coefficients = dict[tuple[Derivatives, Derivatives], np.ndarray]
 
 
 class Basis(NamedTuple):
@@ -52,15 +47,8 @@ def contract_curved(
             points = slice(first, first + size)
             parts.append(_by_points(batch, test, trial, varying, cells, points, symmetric))
         i, j = (order if len(order) == 1 else order[cells] for order in (rows, columns))
-        matrices[cells] = _reordered(sum(parts[1:], parts[0]), i, j)
+        matrices[cells] = reordered(sum(parts[1:], parts[0]), i, j)
     return matrices
-
-
-def _reordered(matrices: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    if matrices[0].size < 5000:
-        return matrices[np.arange(len(matrices))[:, None, None], rows[:, :, None], columns[:, None]]
-    orders = (np.broadcast_to(order, (len(matrices), order.shape[1])) for order in (rows, columns))
-    return np.array([one[i].take(j, axis=1) for one, i, j in zip(matrices, *orders, strict=True)])
 
 
 def _by_gram(
@@ -96,13 +84,8 @@ def _raised(derivatives: Derivatives, half: np.ndarray) -> np.ndarray:
     if not derivatives.order:
         return half[:, 0]
     rows = half.transpose(1, 2, 0, 3).reshape(half.shape[1] * half.shape[2], -1)
-    matrices = _transposed_differences(derivatives) @ rows
+    matrices = bernstein.transposed_differences(*derivatives) @ rows
     return matrices.reshape(derivatives.polynomials, len(half), -1).transpose(1, 0, 2)
-
-
-@cached
-def _transposed_differences(derivatives: Derivatives) -> scipy.sparse.csr_array:
-    return bernstein.differences(*derivatives).T.tocsr()
 
 
 def _by_points(

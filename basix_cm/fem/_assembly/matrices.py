@@ -4,17 +4,18 @@ from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
+from tqdm import tqdm
 
 from ..._combinatorics.multiindex import rank_of
 from ..._progress import progress
 from ..._simplex.block_matrix import BlockMatrix, sandwich, symmetric_sandwich
 from .._base.shapes import Side
-from .._forms.batch import Batch
+from .._forms.batch import ALL, Batch
 from .._forms.curved_batch import CurvedBatch
 from .._forms.form import Form
 from .._forms.integrals import Integral
 from .._spaces.fields import Field
-from .contraction import Derivatives, contract
+from .contraction import Coefficients, Derivatives, contract
 from .curved_contraction import Basis, contract_curved
 from .interfaces import Wide, add_wide, widen
 from .target import Target
@@ -45,30 +46,45 @@ class _Functions(NamedTuple):
 def fill(target: Target, form: Form) -> None:
     """Set a matrix to Zᵀ A Z."""
     form.prepare()
-    target.clear()
-    largest = max(f.polynomials_per_cell for row in form.fields for f in row)
+    steady, rest = target.history.split(form)
     finite = True
     with progress("Assembling", form.entities) as bar:
-        for integral in form.integrals:
-            groups = _groups(integral)
-            size = 1 + min(_BATCH_ENTRIES // max(largest**2, 10 * len(integral.rule.points)), 1000)
-            for batch in integral.batches(size, fetched=_fetch(target, integral, groups)):
-                outputs = batch.evaluate(integral.program)
-                finite = finite and all(np.isfinite(output).all() for output in outputs)
-                done = set()
-                for slots, by_orders in groups.items():
-                    mirror = groups.get(slots[::-1], {}) if target.rows is target.columns else {}
-                    twice = slots[0] != slots[1] and _are_mirrored(by_orders, mirror, outputs)
-                    if not (twice and slots[::-1] in done):
-                        _add(target, batch, slots, by_orders, outputs, twice)
-                    done.add(slots)
-                bar.update(batch.size)
+        if not target.restore():
+            for integral in steady:
+                finite &= _add_integral(target, form, integral, bar)
+            if steady:
+                target.matrix.assemble()
+                require_finite(form, finite)
+                target.save()
+        for integral in rest:
+            finite &= _add_integral(target, form, integral, bar)
     target.matrix.assemble()
     require_finite(form, finite)
 
 
+def _add_integral(target: Target, form: Form, integral: Integral, bar: tqdm) -> bool:
+    """Returns whether the coefficients are finite."""
+    largest = max(f.polynomials_per_cell for row in form.fields for f in row)
+    groups, finite = _groups(integral), True
+    size = 1 + min(_BATCH_ENTRIES // max(largest**2, 10 * len(integral.rule.points)), 1000)
+    for batch in integral.batches(size, largest, _fetch(target, integral, groups)):
+        outputs = batch.evaluate(integral.program)
+        distinct = {id(output): output for output in outputs}.values()
+        finite = finite and all(np.isfinite(output).all() for output in distinct)
+        done = set()
+        for slots, by_orders in groups.items():
+            mirror = groups.get(slots[::-1], {}) if target.rows is target.columns else {}
+            twice = slots[0] != slots[1] and _are_mirrored(by_orders, mirror, outputs)
+            if not (twice and slots[::-1] in done):
+                _add(target, integral, batch, slots, by_orders, outputs, twice)
+            done.add(slots)
+        bar.update(batch.size)
+    return finite
+
+
 def _add(
     target: Target,
+    integral: Integral,
     batch: Batch,
     slots: tuple[Slot, Slot],
     by_orders: dict,
@@ -81,29 +97,31 @@ def _add(
         _functions(batch, target.columns, slots[1]),
     )
     symmetric = test is trial and _are_mirrored(by_orders, by_orders, outputs)
-    coefficients = {}
+    at_points: Coefficients = {}
+    moments: Coefficients = {}
     for orders, group in by_orders.items():
         left, right = (
             Derivatives(batch.rule.dim, f.field.degree, order)
             for f, order in zip((test, trial), orders, strict=True)
         )
-        coefficients[left, right] = _reference_coefficients(
-            batch, slots, left, right, [(outputs[i], a, b) for i, a, b in group]
-        )
+        numbers, a, b = zip(*group, strict=True)
+        parts, kind = [outputs[i] for i in numbers], at_points
+        if not integral.curved and any(each.shape[1] > 1 for each in parts):
+            degree = left.lower + right.lower
+            parts, kind = batch.moments(parts, test.field, slots[0][2], degree, ALL), moments
+        terms = list(zip(parts, a, b, strict=True))
+        kind[left, right] = _reference_coefficients(batch, slots, left, right, terms)
     orderings = test.coefficient_order, trial.coefficient_order
     if isinstance(batch, CurvedBatch):
         bases = Basis(test.field, slots[0][2]), Basis(trial.field, slots[1][2])
-        matrices = contract_curved(batch, *bases, coefficients, *orderings, symmetric)
+        matrices = contract_curved(batch, *bases, at_points, *orderings, symmetric)
     else:
-        parts = [
-            contract(batch.rule, left, right, c, *orderings, symmetric and left == right)
-            for (left, right), c in coefficients.items()
-        ]
-        matrices = sum(parts[1:], parts[0])
+        matrices = contract(batch.rule, at_points, moments, *orderings, symmetric)
     tied = np.any([np.zeros(batch.size), *(f.wide.tied for f in (test, trial) if f.wide)], axis=0)
     rows, columns = ((np.where(tied[:, None], -1, f.numbers), f.field.runs) for f in (test, trial))
-    insertion = target.insertion(*rows, *columns)
-    mirrored = target.insertion(*columns, *rows) if twice else None
+    name = integral.store, batch.name
+    insertion = target.insertion((name, slots), *rows, *columns)
+    mirrored = target.insertion((name, slots[::-1]), *columns, *rows) if twice else None
     step = 1 + _CACHED_ENTRIES // matrices[0].size
     for start in range(0, batch.size, step):
         cells = slice(start, start + step)
@@ -170,7 +188,7 @@ def _functions(batch: Batch, unknowns: Unknowns, slot: Slot) -> _Functions:
             field, numbers, BlockMatrix(vertices, rest), order, Wide(*wide) if wide else None
         )
 
-    return batch.once((unknowns, slot), compute)
+    return batch.keep((unknowns, slot), compute)
 
 
 def _fetch(target: Target, integral: Integral, groups: dict) -> dict:
@@ -200,6 +218,8 @@ def _reference_coefficients(
     c = np.zeros(shape)
     for values, a, b in terms:
         c[:, a, :, b] = values
+    if not left.order + right.order:
+        return (c * batch.measures[:, None, None, None]).transpose(0, 2, 1, 3)
     to_left = batch.to_physical(slots[0][2], left.order) * batch.measures[:, None, None]
     c = to_left.mT @ c.reshape(batch.size, left.number, -1)
     c = c.reshape(batch.size, -1, right.number) @ batch.to_physical(slots[1][2], right.order)

@@ -4,12 +4,16 @@ PETSc searches a row for every entry, which takes as long as computing it. So th
 wraps NumPy arrays, and cells whose unknowns are all this rank's add to those directly.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from functools import cache
 
 import numpy as np
 from petsc4py import PETSc
 
+from .._base.parallel import anywhere
 from .._forms.form import Form
+from .._forms.kept import Store
+from .history import History
 from .pattern import pattern
 from .unknowns import Unknowns
 
@@ -30,40 +34,70 @@ class Target:
             sizes, arrays if foreign else arrays[0], comm=rows.comm
         )
         self.matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
-        self._is_zero = True
+        self._is_zero, self._store, self.history = True, Store(), History()
+        self._saved: list[np.ndarray] | None = None
+        self._has_room: bool | None = None
 
-    def clear(self) -> None:
+    def restore(self) -> bool:
+        """Start from what `save` kept, if that still holds, and say so; or else from zero."""
+        self._store.begin_sweep()
         if not self._is_zero:
             self.matrix.zeroEntries()
         self._is_zero = False
+        if not self.history.same_split:
+            self._saved = None
+        for values, saved in zip(self.values, self._saved or (), strict=False):
+            values[:] = saved
+        return self._saved is not None
+
+    def save(self) -> None:
+        """Keep the present entries, if all ranks have room. Collective."""
+        if self._has_room is None:
+            size = sum(values.nbytes for values in self.values)
+            self._has_room = not anywhere(self.rows.comm, not self._store.reserve(size))
+        if self._has_room:
+            self._saved = [values.copy() for values in self.values]
 
     def insertion(
-        self, rows: np.ndarray, row_runs: np.ndarray, columns: np.ndarray, column_runs: np.ndarray
+        self,
+        name: Hashable,
+        rows: np.ndarray,
+        row_runs: np.ndarray,
+        columns: np.ndarray,
+        column_runs: np.ndarray,
     ) -> Callable[[slice, np.ndarray], None]:
         """A function that adds the matrices of some cells of a batch.
 
         Args:
+            name: What tells these rows and columns from all others.
             rows: Unknowns (cell, dof), or -1.
             row_runs: Where each node begins among a cell's DOFs.
             columns: As `rows`.
             column_runs: As `row_runs`.
         """
-        (i, own_rows), (j, own_columns) = _local(self.rows, rows), _local(self.columns, columns)
-        direct, spare = own_rows & own_columns, len(self._values) - 1
-        heights = np.diff(row_runs, append=rows.shape[1])
-        if spare:
-            i, j = (np.where(direct[:, None], local, -1) for local in (i, j))
+        spare = len(self._values) - 1
+        direct = self._store.get(
+            name, lambda: _local(self.rows, rows)[1] & _local(self.columns, columns)[1]
+        )
+
+        @cache
+        def by_nodes() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+            local = _local(self.rows, rows)[0], _local(self.columns, columns)[0]
+            i, j = (np.where(direct[:, None], each, -1) for each in local)
             starts = np.where(i >= 0, self.pattern.parts[0].pointers[i], spare).astype(np.intp)
             within = self._within_rows(np.maximum.reduceat(i, row_runs, axis=1), j, column_runs)
-            clipped = np.any(i < 0, axis=1) | np.any(j < 0, axis=1)
+            return starts, within, np.any(i < 0, axis=1) | np.any(j < 0, axis=1)
+
+        def positions(cells: slice) -> np.ndarray:
+            starts, within, clipped = (array[cells] for array in by_nodes())
+            found = np.repeat(within, np.diff(row_runs, append=rows.shape[1]), axis=1)
+            found += starts[:, :, None]
+            return (np.minimum(found, spare, out=found) if clipped.any() else found).ravel()
 
         def insert(cells: slice, values: np.ndarray) -> None:
             if spare and direct[cells].any():
-                positions = np.repeat(within[cells], heights, axis=1)
-                positions += starts[cells, :, None]
-                if clipped[cells].any():
-                    np.minimum(positions, spare, out=positions)
-                np.add.at(self._values, positions.ravel(), values.ravel())
+                known = self._store.get((name, cells.start, cells.stop), lambda: positions(cells))
+                np.add.at(self._values, known, values.ravel())
             if (others := ~direct[cells]).any():
                 entries = values[others].reshape(others.sum(), -1)
                 self.matrix.setValuesRCV(

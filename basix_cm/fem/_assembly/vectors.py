@@ -9,10 +9,10 @@ from ..._combinatorics.multiindex import count, rank_of
 from ..._progress import progress
 from ..._simplex import bernstein
 from .._base.parallel import anywhere
-from .._base.shapes import Side
 from .._forms.batch import Batch
 from .._forms.form import Form
-from .._forms.integrals import Integral
+from .._forms.integrals import Integral, Stage
+from .._spaces.fields import CellMap
 
 #: About how many numbers the largest array of a batch holds.
 _BATCH_ENTRIES = 400_000
@@ -58,9 +58,8 @@ def contributions(form: Form) -> list[np.ndarray]:
     fields = form.fields[0]
     arrays = [np.zeros(field.size) for field in fields]
 
-    def add(block: int, side: Side, moments: np.ndarray) -> None:
-        values = fields[block].test(moments, side)
-        np.add.at(arrays[block], fields[block].indices(side.cells).ravel(), values.ravel())
+    def add(block: int, cells: CellMap, moments: np.ndarray) -> None:
+        np.add.at(arrays[block], cells.indices.ravel(), cells.test(moments).ravel())
 
     with progress("Integrating", form.entities) as bar:
         for integral in form.integrals:
@@ -76,36 +75,40 @@ def contributions(form: Form) -> list[np.ndarray]:
                     if side and integral.halo:
                         remote[block].append(moments)
                     else:
-                        add(block, batch.sides[side], moments)
+                        add(block, batch.cell_map(fields[block], side), moments)
                 bar.update(batch.size)
             if halo := integral.halo:
                 for block, parts in remote.items():
                     if len(received := halo.hand_back(np.concatenate(parts))):
-                        add(block, halo.asked, received)
+                        add(block, CellMap(fields[block], halo.asked), received)
     return arrays
 
 
 def _moments(form: Form, integral: Integral, batch: Batch) -> dict[tuple[int, int], np.ndarray]:
     """By block and side, means against Bernstein's basis, (cell, coefficient, component)."""
     fields = form.fields[0]
-    # By block, side, component and order: the outputs, and the derivative that each multiplies.
-    groups: dict[tuple[int, int, int, int], dict[int, int]] = defaultdict(dict)
-    for output, (test, _) in enumerate(integral.pairs):
-        key = (test.block, test.side, test.component, sum(test.derivative))
-        groups[key][output] = rank_of(test.derivative)
-    # Means (cell, derivative, coefficient) at the lower degree.
-    dim, lower = batch.rule.dim, {}
-    for key in groups:
-        degree = fields[key[0]].degree - key[3]
-        lower[key] = np.zeros((batch.size, count(dim, key[3]), count(dim + 1, degree)))
-    for rows, outputs in batch.pieces(integral.program):
-        for (block, side, component, order), group in groups.items():
-            field, means = fields[block], lower[block, side, component, order]
-            found = batch.moments(
-                [outputs[i] for i in group], field, side, field.degree - order, rows
-            )
-            for derivative, values in zip(group.values(), found, strict=True):
-                means[rows, derivative] = values
+    whole = Stage(batch.rule, list(range(len(integral.pairs))), integral.program)
+    # By block, side, component and order: means (cell, derivative, coefficient) of lower degree.
+    dim, lower = batch.rule.dim, dict[tuple[int, int, int, int], np.ndarray]()
+    for rule, numbers, program in integral.stages or [whole]:
+        # The outputs, and the derivative that each multiplies.
+        groups: dict[tuple[int, int, int, int], dict[int, int]] = defaultdict(dict)
+        for output, number in enumerate(numbers):
+            test = integral.pairs[number][0]
+            key = (test.block, test.side, test.component, sum(test.derivative))
+            groups[key][output] = rank_of(test.derivative)
+            if key not in lower:
+                degree = fields[test.block].degree - key[3]
+                lower[key] = np.zeros((batch.size, count(dim, key[3]), count(dim + 1, degree)))
+        staged = batch.with_rule(rule)
+        for rows, outputs in staged.pieces(program):
+            for (block, side, component, order), group in groups.items():
+                field, means = fields[block], lower[block, side, component, order]
+                found = staged.moments(
+                    [outputs[i] for i in group], field, side, field.degree - order, rows
+                )
+                for derivative, values in zip(group.values(), found, strict=True):
+                    means[rows, derivative] = values
     moments: dict[tuple[int, int], np.ndarray] = {}
     for (block, side, component, order), means in lower.items():
         field = fields[block]
@@ -115,6 +118,7 @@ def _moments(form: Form, integral: Integral, batch: Batch) -> dict[tuple[int, in
         if (block, side) not in moments:
             shape = (batch.size, field.polynomials_per_cell, field.components)
             moments[block, side] = np.zeros(shape)
-        differences = bernstein.differences(field.dim, field.degree, order)
-        moments[block, side][:, :, component] += reference @ differences
+        moments[block, side][:, :, component] += bernstein.differentiate_transpose(
+            reference, dim, field.degree, order
+        )
     return moments

@@ -1,6 +1,7 @@
 """The values of a form's leaves on a batch of straight cells or facets."""
 
 from collections.abc import Callable, Hashable, Iterator
+from copy import copy
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -11,9 +12,10 @@ from ..._simplex import bernstein
 from ..._simplex.geometry import barycentric_gradients, edge_vectors, volumes
 from ..._simplex.powers import symmetric_powers
 from .._base.shapes import Shapes, Side
-from .._spaces.fields import Field
+from .._spaces.fields import CellMap, Field
 from . import quantities
 from .graph import Program
+from .kept import Store
 from .leaves import (
     CellData,
     ConstantLeaf,
@@ -23,6 +25,7 @@ from .leaves import (
     InsideLeaf,
     Leaf,
     NormalLeaf,
+    Source,
     TableLeaf,
 )
 from .rules import Rule
@@ -52,11 +55,35 @@ class Batch:
     #: The share of the way to a cell's centre at which a one-sided limit is taken.
     _INSET = 1e-3
 
-    def __init__(self, cells: list[Cells], rule: Rule) -> None:
+    def __init__(
+        self, cells: list[Cells], rule: Rule, store: Store | None = None, name: Hashable = None
+    ) -> None:
+        """`store` outlives the batch, and `name` tells it from all others that use that store."""
         self.cells, self.sides, self.rule = cells, [each.side for each in cells], rule
         self.size = len(self.sides[0].cells)
-        self._corners = [each.shapes.corners(each.side) for each in cells]
+        self._store, self.name = store, name
         self._known: dict[Hashable, Any] = {}
+        self._corners = self.keep("corners", lambda: [c.shapes.corners(c.side) for c in cells])
+
+    def keep(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
+        """As `once`, and for later assemblies too. It must not depend on any data."""
+        if key not in self._known:
+            self._known[key] = self._stored(key, compute)
+        return self._known[key]
+
+    def _stored(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
+        return self._store.get((self.name, key), compute) if self._store else compute()
+
+    def with_rule(self, rule: Rule) -> "Batch":
+        """The same straight cells, with all that is known of them."""
+        if rule is self.rule:
+            return self
+        other = copy(self)
+        other.rule = rule
+        return other
+
+    def cell_map(self, field: Field, side: int) -> CellMap:
+        return self.keep(("map", field, side), lambda: CellMap(field, self.sides[side]))
 
     def once(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:
         if key not in self._known:
@@ -67,7 +94,7 @@ class Batch:
     def measures(self) -> np.ndarray:
         """The volume of each straight entity."""
         corners = self._corners[0][:, : self.rule.entity_dim + 1]
-        return self.once("measures", lambda: volumes(corners))
+        return self.keep("measures", lambda: volumes(corners))
 
     def weights(self, rows: slice = ALL) -> np.ndarray:
         """(point,), or (cell, point) where they differ between cells."""
@@ -82,20 +109,21 @@ class Batch:
         self, outputs: list[np.ndarray], field: Field, side: int, degree: int, rows: slice
     ) -> list[np.ndarray]:
         """For each output, the weighted sums (cell, polynomial) of it times Bernstein's basis."""
-        rule = self.rule
-        return [
-            (values * rule.weights) @ rule.values(degree)
+        rule, distinct = self.rule, {id(values): values for values in outputs}
+        found = {
+            key: rule.moments(values, degree)
             if values.shape[1] > 1
             else values * rule.means(degree)
-            for values in outputs
-        ]
+            for key, values in distinct.items()
+        }
+        return [found[id(values)] for values in outputs]
 
     def to_physical(self, side: int, order: int) -> np.ndarray:
         """Derivatives on the straight cell in terms of reference ones, (cell, ·, reference)."""
         if order == 0:
             return np.ones((self.size, 1, 1))
-        inverse = self.once(("inverse", side), lambda: barycentric_gradients(self._corners[side]))
-        return self.once(
+        inverse = self.keep(("inverse", side), lambda: barycentric_gradients(self._corners[side]))
+        return self.keep(
             ("powers", side, order), lambda: symmetric_powers(inverse[:, :, 1:], order)[-1]
         )
 
@@ -124,10 +152,15 @@ class Batch:
 
     def _read(self, data: CellData, side: int) -> np.ndarray:
         _, cells, fetched = self.cells[side]
-        return self.once(
-            (data, side),
-            lambda: data.read(cells) if fetched is None else fetched[data][cells.cells],
-        )
+
+        def read() -> np.ndarray:
+            if fetched is not None:
+                return fetched[data][cells.cells]
+            if isinstance(data, Source):
+                return self.cell_map(data.field, side).polynomials(data.array)
+            return data.read(cells)
+
+        return self.once((data, side), read)
 
     def _leaf(self, leaf: Leaf, rows: slice) -> np.ndarray | float:
         if isinstance(leaf, FunctionLeaf):
@@ -135,17 +168,17 @@ class Batch:
         if isinstance(leaf, ConstantLeaf):
             return float(leaf.constant.value[leaf.component])
         if isinstance(leaf, InsideLeaf):
-            return self.once("inside", self._inside)._leaf(leaf.leaf, rows)
+            return self.once(("inside", self.rule), self._inside)._leaf(leaf.leaf, rows)
         if isinstance(leaf, TableLeaf):
             return self._read(leaf.source, leaf.side)[rows, None]
         if isinstance(leaf, NormalLeaf):
             corners = self._corners[leaf.side]
-            normals = self.once(("normals", leaf.side), lambda: quantities.facet_normals(corners))
+            normals = self.keep(("normals", leaf.side), lambda: quantities.facet_normals(corners))
             return normals[rows, None, leaf.derivative.index(1)]
         assert isinstance(leaf, GeometryLeaf)
         if leaf.kind is uc.SpatialCoordinate:
             return self.coordinates(rows, leaf.component[0], leaf.side)
-        values = self.once((leaf.kind, leaf.side), lambda: self._quantity(leaf.kind, leaf.side))
+        values = self.keep((leaf.kind, leaf.side), lambda: self._quantity(leaf.kind, leaf.side))
         return values[(rows, None, *leaf.component)]
 
     def _quantity(self, kind: type, side: int) -> np.ndarray:
@@ -171,7 +204,7 @@ class Batch:
         order = sum(derivative)
         derivatives = self._derivatives(key, polynomials, degree, side, order)
         coefficients = derivatives[rows, rank_of(derivative)]
-        return coefficients @ self.rule.values(degree - order).T if degree > order else coefficients
+        return self.rule.evaluate(coefficients, degree - order) if degree > order else coefficients
 
     def _derivatives(
         self, key: Hashable, polynomials: np.ndarray, degree: int, side: int, order: int

@@ -16,21 +16,31 @@ from ..._simplex.series import graded, place
 from .._spaces.fields import Field, SmoothField
 from .batch import ALL, POINTS_AT_ONCE, Batch, Cells
 from .graph import Program
+from .kept import Store
 from .leaves import BendLeaf, FunctionLeaf, Leaf, NormalLeaf, ProjectorLeaf, TraceLeaf
 from .rules import Rule
 
 #: About how many numbers a table of a piece holds.
 _TABLE_ENTRIES = 400_000
+#: A table with more numbers than this for each cell would crowd out all else that is kept.
+_KEPT_ENTRIES = 20_000
 
 
 class CurvedBatch(Batch):
     # A facet of low degree misses the surface that a conditional names.
     _INSET = 0.05
 
-    def __init__(self, cells: list[Cells], rule: Rule, largest: int = 1) -> None:
+    def __init__(
+        self,
+        cells: list[Cells],
+        rule: Rule,
+        largest: int = 1,
+        store: Store | None = None,
+        name: Hashable = None,
+    ) -> None:
         """`largest` is the most polynomials that a smooth field has on a cell."""
-        super().__init__(cells, rule)
-        self.shapes = [each.shapes.curved(each.side) for each in cells]
+        super().__init__(cells, rule, store, name)
+        self.shapes = self.keep("shapes", lambda: [c.shapes.curved(c.side) for c in cells])
         self._largest = largest
         self._rows, self._of_rows = ALL, dict[Hashable, np.ndarray]()
 
@@ -42,25 +52,35 @@ class CurvedBatch(Batch):
             self._of_rows[key] = compute()
         return self._of_rows[key]
 
+    def keep_for_rows(
+        self, key: Hashable, rows: slice, compute: Callable[[], np.ndarray]
+    ) -> np.ndarray:
+        """As `for_rows`, and as `keep` while there is room."""
+        return self.for_rows(key, rows, lambda: self._stored((key, rows.start, rows.stop), compute))
+
     def _piece_size(self, program: Program) -> int:
         return 1 + min(POINTS_AT_ONCE, _TABLE_ENTRIES // self._largest) // len(self.rule.points)
 
     def weights(self, rows: slice = ALL) -> np.ndarray:
         rule, shapes = self.rule, self.shapes[0].select(rows)
-        return self.for_rows(
+        return self.keep_for_rows(
             "weights", rows, lambda: rule.weights * shapes.stretch(rule.points, rule.entity_dim)
         )
 
     def straight_coordinates(self, side: int, rows: slice = ALL) -> np.ndarray:
         shapes = self.shapes[side].select(rows)
-        return self.for_rows(side, rows, lambda: shapes.straight_coordinates(self.rule.points))
+        return self.keep_for_rows(side, rows, lambda: shapes.straight_coordinates(self.rule.points))
 
     def table(self, field: Field, side: int, degree: int, rows: slice = ALL) -> np.ndarray:
         """Bernstein's basis (cell, point, polynomial), with one cell if all agree."""
         if not isinstance(field, SmoothField):
             return self.rule.values(degree)[None]
-        points = self.straight_coordinates(side, rows)
-        return self.for_rows((side, degree), rows, lambda: bernstein.tabulate(degree, points))
+
+        def compute() -> np.ndarray:
+            return bernstein.tabulate(degree, self.straight_coordinates(side, rows))
+
+        small = len(self.rule.points) * self._largest <= _KEPT_ENTRIES
+        return (self.keep_for_rows if small else self.for_rows)((side, degree), rows, compute)
 
     def means(self, values: np.ndarray, rows: slice) -> np.ndarray:
         return np.sum(values * self.weights(rows), axis=1)
@@ -73,7 +93,9 @@ class CurvedBatch(Batch):
 
     def coordinates(self, rows: slice = ALL, axes: int | slice = ALL, side: int = 0) -> np.ndarray:
         shapes = self.shapes[side].select(rows)
-        offsets = self.for_rows(("offsets", side), rows, lambda: shapes.offsets(self.rule.points))
+        offsets = self.keep_for_rows(
+            ("offsets", side), rows, lambda: shapes.offsets(self.rule.points)
+        )
         return super().coordinates(rows, axes, side) + np.moveaxis(offsets, 2, 0)[axes]
 
     def _function(self, leaf: FunctionLeaf, rows: slice) -> np.ndarray:
@@ -104,7 +126,7 @@ class CurvedBatch(Batch):
             return self._distance(leaf.side, sum(leaf.derivative))[rows, :, place(leaf.derivative)]
         if isinstance(leaf, ProjectorLeaf):
             order = sum(leaf.row)
-            projector = self.once(
+            projector = self.keep(
                 ("projector", leaf.traces, order),
                 lambda: self._normal_coordinates(0, order).projector(leaf.traces),
             )
@@ -115,7 +137,7 @@ class CurvedBatch(Batch):
         return super()._leaf(leaf, rows)
 
     def _normal_coordinates(self, side: int, order: int) -> NormalCoordinates:
-        return self.once(
+        return self.keep(
             ("normal coordinates", side, order),
             lambda: NormalCoordinates(self.shapes[side], self.rule.points, order),
         )
@@ -126,7 +148,7 @@ class CurvedBatch(Batch):
                 return self._normal_coordinates(side, order).distance()
             return np.insert(self.shapes[side].normals(self.rule.points), 0, 0, axis=2)
 
-        return self.once(("distance", side, order), compute)
+        return self.keep(("distance", side, order), compute)
 
     def _extension(self, leaf: TraceLeaf) -> np.ndarray:
         order = sum(leaf.derivative)

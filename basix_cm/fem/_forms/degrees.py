@@ -1,8 +1,10 @@
 """The degree of quadrature that an integrand needs, on straight and on curved cells."""
 
+from math import inf
 from weakref import WeakKeyDictionary
 
 import numpy as np
+import ufl
 from ufl.algorithms.estimate_degrees import SumDegreeEstimator
 from ufl.core.expr import Expr
 from ufl.corealg.map_dag import map_expr_dag
@@ -11,6 +13,8 @@ from ..._simplex.curved import CurvedCells
 from ..._simplex.geometry import edge_lengths
 from ..._simplex.projection import collapsed_rule
 from .._base.geometry import Geometry
+from .graph import Node, Scalar, ancestors
+from .leaves import ConstantLeaf, FunctionLeaf, GeometryLeaf, Leaf, TableLeaf
 
 #: The probes are integrated to this share of their largest value, or, once the rule has
 #: `_MANY_POINTS`, to the second. They are far rougher than a solution.
@@ -37,6 +41,32 @@ class _StraightEstimator(SumDegreeEstimator):
 def estimated_degree(integrand: Expr) -> int:
     """UFL's estimate for a lowered integrand, as on a first-order mesh."""
     return map_expr_dag(_StraightEstimator(1, {}), integrand)
+
+
+def polynomial_degrees(scalars: list[Scalar]) -> list[float]:
+    """A bound on the degree of each scalar on a straight cell; infinite for no polynomial."""
+    degrees: dict[Scalar, float] = {}
+    for node in ancestors(scalars):
+        degrees[node] = _degree(node, [degrees.get(operand, 0) for operand in node.operands])
+    return [degrees.get(scalar, 0) for scalar in scalars]
+
+
+def _degree(node: Node, operands: list[float]) -> float:
+    if not operands:
+        return _leaf_degree(node.operation)
+    if node.operation is np.multiply:
+        return sum(operands)
+    if node.operation is np.add or (node.operation is np.divide and not operands[1]):
+        return max(operands)
+    return inf if any(operands) else 0
+
+
+def _leaf_degree(leaf: Leaf) -> float:
+    if isinstance(leaf, FunctionLeaf):
+        return max(leaf.source.field.degree - sum(leaf.derivative), 0)
+    if isinstance(leaf, GeometryLeaf):
+        return int(leaf.kind is ufl.SpatialCoordinate)
+    return 0 if isinstance(leaf, ConstantLeaf | TableLeaf) else inf
 
 
 def curved_degree(geometry: Geometry, entity_dim: int, degree: int) -> int:

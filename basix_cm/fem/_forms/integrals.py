@@ -4,7 +4,6 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import ufl
 
 from .._base.geometry import Geometry
 from .._base.halo import Halo
@@ -12,11 +11,16 @@ from .._base.shapes import Side
 from .._spaces.fields import Field, SmoothField
 from .batch import Batch, Cells
 from .curved_batch import CurvedBatch
+from .degrees import polynomial_degrees
 from .expansion import Terms
 from .graph import Graph, Program
-from .leaves import FunctionLeaf, GeometryLeaf, Source, reading
-from .rules import Rule
+from .kept import Store
+from .leaves import ConstantLeaf, Source, reading, unwrapped
+from .rules import Rule, quadrature
 from .spatial import straightened
+
+#: Under a rule of so many points, terms of low degree are worth a rule of their own.
+_SPLIT_FROM = 500
 
 
 class Integrand(NamedTuple):
@@ -37,6 +41,14 @@ class Integrand(NamedTuple):
         return self._replace(sides=[side.select(rows) for side in self.sides])
 
 
+class Stage(NamedTuple):
+    """Some outputs of an integral, with a rule that gives the same sums as the integral's."""
+
+    rule: Rule
+    outputs: list[int]
+    program: Program
+
+
 class Integral(NamedTuple):
     """A program on entities that are all straight, or all treated as curved."""
 
@@ -50,6 +62,15 @@ class Integral(NamedTuple):
     curved: bool
     #: The exchange for the second side, if other ranks hold it.
     halo: Halo | None = None
+    store: Store | None = None
+    #: For a linear form: the program in parts, if some terms need far fewer points than others.
+    stages: tuple[Stage, ...] = ()
+
+    def inputs(self) -> list[np.ndarray]:
+        """Everything that the program reads and that can change between two assemblies."""
+        leaves = unwrapped(self.program.leaves)
+        constants = [leaf.constant.value for leaf in leaves if isinstance(leaf, ConstantLeaf)]
+        return constants + [data.array for data in dict.fromkeys(f.source for f in reading(leaves))]
 
     def batches(
         self, size: int, largest: int = 1, fetched: dict[Hashable, Any] | None = None
@@ -68,10 +89,16 @@ class Integral(NamedTuple):
                 if leaf.side == 1 and leaf.source not in fetched:
                     fetched[leaf.source] = halo.fetch(leaf.source.read(halo.asked))
             cells[1] = Cells(halo.shapes, halo.side, fetched)
+        if self.store:
+            self.store.begin_sweep()
         for start in range(0, len(self.sides[0].cells), size):
             rows = slice(start, start + size)
             part = [each._replace(side=each.side.select(rows)) for each in cells]
-            yield CurvedBatch(part, self.rule, largest) if self.curved else Batch(part, self.rule)
+            kept = self.store, (self.rule, start, size)
+            if self.curved:
+                yield CurvedBatch(part, self.rule, largest, *kept)
+            else:
+                yield Batch(part, self.rule, *kept)
 
 
 def integrals(
@@ -89,14 +116,39 @@ def integrals(
             continue
         part, program = [side.select(rows) for side in sides], Program(kept.values())
         smooth = [field for field in fields if isinstance(field, SmoothField)]
-        exact = integrand.exact and not curved and _is_cellwise_constant(program)
+        rule = integrand.curved_rule if curved else integrand.rule
+        degrees = polynomial_degrees(program.outputs)
+        highest = max((field.degree for field in fields), default=0)
+        needed = [
+            degree + sum(highest - sum(factor.derivative) for factor in pair if factor)
+            for pair, degree in zip(kept, degrees, strict=True)
+        ]
+        exact = integrand.exact and not curved and (not any(degrees) or max(needed) <= rule.degree)
         if smooth and exact and kind == "cell":
             # Any order of the vertices gives the same result, and the basis's own is fastest.
             part = [smooth[0].sorted_cells.select(part[0].cells)]
-        rule = integrand.curved_rule if curved else integrand.rule
         halo = None if part[-1].ranks is None else Halo(geometry, part[-1])
-        result.append(Integral(geometry, kind, part, rule, list(kept), program, curved, halo))
+        linear = all(test and not trial for test, trial in kept)
+        stages = _stages(rule, program, needed) if linear and not curved else ()
+        result.append(
+            Integral(geometry, kind, part, rule, list(kept), program, curved, halo, Store(), stages)
+        )
     return result
+
+
+def _stages(rule: Rule, program: Program, needed: list[float]) -> tuple[Stage, ...]:
+    """Give a smaller rule to the outputs that both rules integrate exactly."""
+    low = [i for i, degree in enumerate(needed) if degree <= 0.6 * rule.degree]
+    if len(rule.points) < _SPLIT_FROM or not low:
+        return ()
+    degree = int(max(0, *(needed[i] for i in low)))
+    smaller = quadrature(rule.dim, rule.entity_dim, {}, degree, 0)
+    shares = (smaller, low), (rule, sorted(set(range(len(needed))) - set(low)))
+    return tuple(
+        Stage(own, outputs, Program(program.outputs[i] for i in outputs))
+        for own, outputs in shares
+        if outputs
+    )
 
 
 def parts(geometry: Geometry, sides: list[Side]) -> list[tuple[bool, np.ndarray]]:
@@ -127,12 +179,3 @@ def values_at(
                 CurvedBatch(cells, rule, largest) if curved else Batch(cells, rule)
             )
     return values
-
-
-def _is_cellwise_constant(program: Program) -> bool:
-    return not any(
-        leaf.source.field.degree > sum(leaf.derivative)
-        if isinstance(leaf, FunctionLeaf)
-        else isinstance(leaf, GeometryLeaf) and leaf.kind is ufl.SpatialCoordinate
-        for leaf in program.leaves
-    )

@@ -1,8 +1,9 @@
 """Quadrature rules, with the tables that belong to them."""
 
 from collections.abc import Callable
+from functools import cached_property
 from math import factorial
-from typing import Any
+from typing import Any, TypeVar
 
 import basix
 import numpy as np
@@ -11,7 +12,10 @@ from ..._basix_element import simplex_type
 from ..._combinatorics.family import whole_number
 from ..._combinatorics.multiindex import count
 from ..._simplex import bernstein
+from ..._simplex.sum_factorisation import Collapsed, FactorisedTable, collapsed
 from .._base.shapes import barycentric
+
+_Table = TypeVar("_Table")
 
 _KEYS = {
     "quadrature_degree",
@@ -21,6 +25,8 @@ _KEYS = {
     "cellwise",
 }
 _MAX_TABLE_BYTES = 2 * 10**9
+#: From so many entries on, a table's factors are faster than the table.
+_FACTORISE_FROM = 100_000
 
 
 class Rule:
@@ -39,9 +45,9 @@ class Rule:
         self.points = np.pad(on_entity, ((0, 0), (0, dim + 1 - on_entity.shape[1])))
         self.entity_dim = 0 if weights is None else on_entity.shape[1] - 1
         self.weights = np.ones(len(on_entity)) if weights is None else weights
-        self._tables: dict[tuple, np.ndarray] = {}
+        self._tables: dict[tuple, Any] = {}
 
-    def table(self, compute: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+    def table(self, compute: Callable[..., _Table], *arguments: Any) -> _Table:
         """`compute(self, *arguments)`, kept for as long as the rule is."""
         key = (compute, *arguments)
         if key not in self._tables:
@@ -55,13 +61,34 @@ class Rule:
     def means(self, degree: int) -> np.ndarray:
         return self.table(_means, degree)
 
+    def evaluate(self, coefficients: np.ndarray, degree: int) -> np.ndarray:
+        """The values (row, point) of polynomials (row, coefficient)."""
+        if factors := self.table(_factors, degree):
+            return factors.values(coefficients)
+        return coefficients @ self.values(degree).T
+
+    def moments(self, values: np.ndarray, degree: int) -> np.ndarray:
+        """The weighted sums (row, polynomial) of values (row, point) times Bernstein's basis."""
+        if factors := self.table(_factors, degree):
+            return factors.sums(values * self.weights)
+        return (values * self.weights) @ self.values(degree)
+
+    @cached_property
+    def _collapsed(self) -> Collapsed | None:
+        return collapsed(self.points)
+
+
+def _factors(rule: Rule, degree: int) -> FactorisedTable | None:
+    large = len(rule.points) * count(rule.dim + 1, degree) >= _FACTORISE_FROM
+    return FactorisedTable(rule._collapsed, degree) if large and rule._collapsed else None
+
 
 def _values(rule: Rule, degree: int) -> np.ndarray:
     return bernstein.tabulate(degree, rule.points)
 
 
 def _means(rule: Rule, degree: int) -> np.ndarray:
-    return rule.weights @ rule.values(degree)
+    return rule.moments(np.ones((1, len(rule.points))), degree)[0]
 
 
 def has_own_rule(metadata: dict) -> bool:

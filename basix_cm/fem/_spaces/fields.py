@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import basix
 import numpy as np
@@ -21,6 +21,46 @@ from .._base.shapes import Side, bernstein_coefficients
 from .dofmap import DofMap
 from .skeleton import Skeleton
 from .ties import Ties
+
+
+class _Reference(NamedTuple):
+    """A stock basis (coefficient, dof), with the methods of `DualBasis`."""
+
+    matrix: np.ndarray
+
+    def apply(self, dofs: np.ndarray) -> np.ndarray:
+        return np.tensordot(dofs, self.matrix, (1, 1)).mT
+
+    def apply_transpose(self, moments: np.ndarray) -> np.ndarray:
+        return np.tensordot(moments, self.matrix, (1, 0)).mT
+
+
+class CellMap:
+    """The map from a field's array to the polynomials on some cells, for repeated use."""
+
+    def __init__(self, field: "Field", side: Side) -> None:
+        #: Positions (cell, dof, component) in the array.
+        self.indices = field.indices(side.cells)
+        self._basis, codes = field._basis_in_factors(side.cells), field._codes(side)
+        self._order: tuple[np.ndarray, np.ndarray] | None = None
+        if np.any(codes != bernstein.permutation_codes(np.arange(field.dim + 1))):
+            table = bernstein.permutations_table(field.dim, field.degree)
+            self._order = np.arange(len(codes))[:, None], table[codes]
+
+    @property
+    def nbytes(self) -> int:
+        return 2 * self.indices.nbytes + getattr(self._basis, "nbytes", 0)
+
+    def polynomials(self, array: np.ndarray) -> np.ndarray:
+        native = self._basis.apply(array[self.indices])
+        return native[self._order] if self._order else native
+
+    def test(self, moments: np.ndarray) -> np.ndarray:
+        native = moments
+        if self._order:
+            native = np.empty_like(moments)
+            native[self._order] = moments
+        return self._basis.apply_transpose(native)
 
 
 class Field(ABC):
@@ -66,7 +106,7 @@ class Field(ABC):
 
     def polynomials(self, array: np.ndarray, side: Side) -> np.ndarray:
         """A function's coefficients (cell, coefficient, component)."""
-        return self._apply(side.cells, array[self.indices(side.cells)])[self._reordering(side)]
+        return CellMap(self, side).polynomials(array)
 
     def coefficient_order(self, side: Side) -> np.ndarray:
         """(cell, row): the coefficient in each row of `basis`; one cell if all agree."""
@@ -77,16 +117,10 @@ class Field(ABC):
 
     def test(self, moments: np.ndarray, side: Side) -> np.ndarray:
         """Moments against the basis (cell, dof, component), from those against Bernstein's."""
-        native = np.empty_like(moments)
-        native[self._reordering(side)] = moments
-        return self._apply_transpose(side.cells, native)
+        return CellMap(self, side).test(moments)
 
     def _codes(self, side: Side) -> np.ndarray:
         return bernstein.permutation_codes(self._native_positions(side))
-
-    def _reordering(self, side: Side) -> tuple[np.ndarray, np.ndarray]:
-        table = bernstein.permutations_table(self.dim, self.degree)
-        return np.arange(len(side.cells))[:, None], table[self._codes(side)]
 
     @abstractmethod
     def basis(self, cells: np.ndarray) -> BlockMatrix:
@@ -100,10 +134,7 @@ class Field(ABC):
     def _native_positions(self, side: Side) -> np.ndarray: ...
 
     @abstractmethod
-    def _apply(self, cells: np.ndarray, dofs: np.ndarray) -> np.ndarray: ...
-
-    @abstractmethod
-    def _apply_transpose(self, cells: np.ndarray, moments: np.ndarray) -> np.ndarray: ...
+    def _basis_in_factors(self, cells: np.ndarray) -> DualBasis | _Reference: ...
 
 
 class SmoothField(Field):
@@ -203,11 +234,8 @@ class SmoothField(Field):
     def basis(self, cells: np.ndarray) -> BlockMatrix:
         return self._dual[cells].matrix()
 
-    def _apply(self, cells: np.ndarray, dofs: np.ndarray) -> np.ndarray:
-        return self._dual[cells].apply(dofs)
-
-    def _apply_transpose(self, cells: np.ndarray, moments: np.ndarray) -> np.ndarray:
-        return self._dual[cells].apply_transpose(moments)
+    def _basis_in_factors(self, cells: np.ndarray) -> DualBasis:
+        return self._dual[cells]
 
 
 class StockField(Field):
@@ -240,11 +268,8 @@ class StockField(Field):
         dense = np.broadcast_to(self._reference, (len(cells), *self._reference.shape))
         return BlockMatrix(np.empty((len(cells), 0, 0, 0)), dense)
 
-    def _apply(self, cells: np.ndarray, dofs: np.ndarray) -> np.ndarray:
-        return np.tensordot(dofs, self._reference, (1, 1)).mT
-
-    def _apply_transpose(self, cells: np.ndarray, moments: np.ndarray) -> np.ndarray:
-        return np.tensordot(moments, self._reference, (1, 0)).mT
+    def _basis_in_factors(self, cells: np.ndarray) -> _Reference:
+        return _Reference(self._reference)
 
 
 def is_lagrange_type(space: Any) -> bool:
