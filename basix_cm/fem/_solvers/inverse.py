@@ -19,6 +19,9 @@ LONG_FACTORISATION = 10**7
 _METHODS = ("auto", "direct", "iterative")
 #: In 3D the iterative method is the faster one from about this many times a cell's DOFs on.
 _ITERATE_FROM = 140
+_RTOL = 1e-10
+#: CG's tolerance for a matrix that is itself only near the right one.
+_ROUGH_RTOL = 1e-4
 #: A factorisation that leaves this share of an error in place has no reliable digit.
 _MAX_CONTRACTION = 0.25
 #: The preconditioners that solve by themselves, and the KSP types that only apply one.
@@ -51,9 +54,10 @@ class Inverse:
         self.contraction = 1.0
         #: The types of KSP and PC that are set up for the present matrix, if any are.
         self._ready: tuple[str, str] | None = None
+        self._tested = False
         self._bars: list[tqdm] = []
         # "auto" gives up sooner, since it has the direct method to fall back on.
-        ksp.setTolerances(rtol=1e-10, max_it=3000 if method == "iterative" else 1000)
+        ksp.setTolerances(rtol=_RTOL, max_it=3000 if method == "iterative" else 1000)
         self._configure(method == "iterative" or self._prefers_iteration())
         bars = self._bars  # The KSP must not refer to this object, or neither is ever freed.
         self._monitor = lambda *_: [bar.update() for bar in bars]
@@ -63,6 +67,11 @@ class Inverse:
     @property
     def is_direct(self) -> bool:
         return self.ksp.getType() in _NO_ITERATION
+
+    @property
+    def is_ready(self) -> bool:
+        """Whether it can solve with the matrix as that was last assembled."""
+        return self._ready == self._types
 
     @property
     def _types(self) -> tuple[str, str]:
@@ -86,9 +95,9 @@ class Inverse:
         """
         operator = self._operator
         current = operator.is_current()
-        if current and self._ready == self._types:
+        if current and self.is_ready and (self._tested or not rescale):
             return
-        self._ready = None
+        self._ready, self._tested = None, rescale
         if self._types[1] == "eisenstat" and self._unknowns.comm.size > 1:
             # PETSc refuses it on some ranks only, and the others would wait for them.
             raise ValueError('pc_type "eisenstat" is not supported on several ranks. Use "sor".')
@@ -120,9 +129,23 @@ class Inverse:
     @contextmanager
     def counting(self) -> Iterator[None]:
         """Show the KSP's iterations as progress."""
+        if self.is_direct:
+            yield
+            return
         with progress("Solving", unit=" iterations") as bar:
             self._bars[:] = [bar]
             yield
+
+    @contextmanager
+    def roughly(self) -> Iterator[None]:
+        """Let CG stop early, unless the user has chosen its tolerance."""
+        rtol = self.ksp.getTolerances()[0]
+        if self._schwarz and rtol == _RTOL:
+            self.ksp.setTolerances(rtol=_ROUGH_RTOL)
+        try:
+            yield
+        finally:
+            self.ksp.setTolerances(rtol=rtol)
 
     def _prefers_iteration(self) -> bool:
         operator, given = self._operator, self._options.in_force()

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import NoReturn
 
 import dolfinx.fem
 import numpy as np
@@ -10,14 +9,16 @@ import ufl
 from petsc4py import PETSc
 
 from .._assembly.vectors import require_finite
-from .._base.parallel import one_thread_per_rank
+from .._base.parallel import anywhere, one_thread_per_rank
 from .._forms.form import Form
 from . import solutions
 from .convergence import is_root
 from .failures import reason_name
 from .inverse import Inverse
+from .lagging import LaggedNewton
 from .operator import Operator
 from .options import Options
+from .snes import SNES, check_type
 from .system import ReducedSystem, square_form
 from .types import Bilinear, Conditions, Functions, Linear, PetscOptions
 
@@ -28,15 +29,6 @@ _MAX_ERROR = 1e-6
 _NEGLIGIBLE = 1e-14
 _MAX_REFITS = 4
 _MATRIX_FREE = "differences of the residual lose too many digits. Use the assembled Jacobian."
-
-
-class _UnboundedSNES(PETSc.SNES):
-    def setVariableBounds(self, xl: PETSc.Vec, xu: PETSc.Vec) -> NoReturn:
-        raise NotImplementedError(
-            "Bounds are not supported: the unknowns are scaled values and derivatives, and bounds "
-            "on them do not bound the function. Add a penalty to F, such as "
-            "-c * ufl.max_value(lower - u, 0) * v * dx."
-        )
 
 
 class NonlinearProblem:
@@ -76,7 +68,7 @@ class NonlinearProblem:
         )
         for key, kind in self._options.in_force().items():
             if key.endswith("snes_type"):
-                _check_type(str(kind))
+                check_type(str(kind))
         residual = Form(F, 1)
         spaces = residual.spaces[0]
         solutions.check_spaces(self._functions, spaces)
@@ -88,7 +80,7 @@ class NonlinearProblem:
         self._form, self._stated, self._solved = self._forms.linear or residual, residual, False
         self._operator = Operator(self._forms.form, system._unknowns)
         self._work = system._unknowns.vector(np.zeros(system._unknowns.size))
-        self._snes = _UnboundedSNES().create(jacobian.comm)
+        self._snes = SNES().create(jacobian.comm)
         self._snes.setOptionsPrefix(self._options.prefix)
         # A tiny residual can hide a large smooth error at this order; a tiny step cannot.
         self._snes.setTolerances(rtol=0, stol=1e-9)
@@ -97,6 +89,9 @@ class NonlinearProblem:
         # Failures raise anyway, and some are roots that SNES does not recognise.
         self._snes.setErrorIfNotConverged(False)
         self._inverse = Inverse(self._operator, self._snes.getKSP(), method, self._options)
+        self._lagged = LaggedNewton(self._operator, self._inverse)
+        #: The first guess and its residual, until the SNES has asked for it.
+        self._known: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def u(self) -> Functions:
@@ -105,21 +100,22 @@ class NonlinearProblem:
 
     @property
     def solver(self) -> PETSc.SNES:
-        """The SNES. It works on the free unknowns, scaled by the first Jacobian of a solve."""
+        """The SNES. It works on the free unknowns, scaled by a Jacobian's diagonal."""
         return self._snes
 
     @one_thread_per_rank()
     def solve(self) -> Functions:
         """Solve with the present values of all data, and return `u`.
 
-        If Newton's method fails, it raises and leaves `u` as it was.
+        Later solves keep the last Jacobian for as long as that is the faster way to the same
+        tolerance. If Newton's method fails, it raises and leaves `u` as it was.
         """
-        _check_type(self._snes.getType())
+        check_type(self._snes.getType())
         if self._snes.getUseMF():
             raise ValueError(f"setUseMF is not supported: {_MATRIX_FREE}")
         before = solutions.arrays(self._functions)
         try:
-            self._solve(before)
+            self._solve(before, self._lagged.begin() and self._snes.may_lag(self._options))
             # The penalties on curved facets were fitted to the first guess.
             for _ in range(_MAX_REFITS):
                 if not self._forms.update(only_if_needed=True):
@@ -128,6 +124,7 @@ class NonlinearProblem:
         except BaseException:
             solutions.assign(self._functions, before)
             raise
+        self._lagged.end()
         self._options.report_unused()
         self._solved = True
         return self._u
@@ -141,16 +138,21 @@ class NonlinearProblem:
         """
         return self._system._indicators(self._functions if self._solved else None, self._stated, [])
 
-    def _solve(self, guess: list[np.ndarray]) -> None:
+    def _solve(self, guess: list[np.ndarray], lag: bool = False) -> None:
         operator, unknowns = self._operator, self._operator.unknowns
         self._lift, free = unknowns.lift(), unknowns.select(guess)
         self._set_state(free / operator.scale)
         self._forms.update(only_if_needed=True)
-        require_finite(self._form, np.isfinite(operator.load(self._form)).all())
+        unscaled = operator.load(self._form) / operator.scale
+        require_finite(self._form, np.isfinite(unscaled).all())
         if not unknowns.total:
             return
+        if lag and self._solve_lagged(free, unscaled):
+            return
+        self._lagged.restart()
         with self._full_accuracy():
             self._inverse.update()
+        self._known = free / operator.scale, unscaled * operator.scale
         values = free / operator.scale
         start = unknowns.norm(values)
         reason = self._iterate(values)
@@ -160,6 +162,26 @@ class NonlinearProblem:
             self._set_state(values)
         else:
             raise self._failure(reason)
+
+    def _solve_lagged(self, free: np.ndarray, unscaled: np.ndarray) -> bool:
+        """Try without the SNES. If that fails, the function is at the first guess again."""
+        operator, lagged, snes = self._operator, self._lagged, self._snes
+        guess, outcome = solutions.arrays(self._functions), None
+        # The SNES will meet any failure that is the problem's own, and report it.
+        with suppress(RuntimeError, ValueError), np.errstate(all="ignore"):
+            if not lagged.is_worth_keeping():
+                lagged.restart()
+                self._inverse.update()
+            values, here = free / operator.scale, unscaled * operator.scale
+            outcome = lagged.iterate(self._residual_at, self._renew, values, here, snes)
+        if outcome is None:
+            solutions.assign(self._functions, guess)
+            return False
+        self._set_state(outcome.values)
+        snes.setConvergedReason(outcome.reason)
+        snes.setIterationNumber(outcome.steps)
+        snes.setFunctionNorm(outcome.residual)
+        return True
 
     @contextmanager
     def _full_accuracy(self) -> Iterator[None]:
@@ -236,21 +258,20 @@ class NonlinearProblem:
         return self._operator.load(self._form)
 
     def _residual(self, snes: PETSc.SNES, x: PETSc.Vec, residual: PETSc.Vec) -> None:
-        residual.array[:] = self._residual_at(x.array_r)
+        known, self._known = self._known, None
+        if known and not anywhere(self._form.comm, not np.array_equal(known[0], x.array_r)):
+            residual.array[:] = known[1]
+        else:
+            residual.array[:] = self._residual_at(x.array_r)
 
     def _linearise(self, snes: PETSc.SNES, x: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         # The first Jacobian was built and tested before the SNES started.
         if snes.getIterationNumber():
-            self._set_state(x.array_r)
-            self._inverse.update(rescale=False)
+            self._renew(x.array_r)
 
-
-def _check_type(kind: str) -> None:
-    if kind in ("aspin", "nasm", "fas", "ngs"):
-        raise ValueError(
-            f'snes_type "{kind}" is not supported: it needs subdomains, levels or a pointwise '
-            'solver. Use the default, "newtonls".'
-        )
+    def _renew(self, values: np.ndarray) -> None:
+        self._set_state(values)
+        self._inverse.update(rescale=False)
 
 
 def _idle(*arguments: object) -> None:

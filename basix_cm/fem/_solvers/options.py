@@ -20,11 +20,11 @@ class Options:
             raise TypeError('petsc_options must be a dict, such as {"ksp_rtol": 1e-12}.')
         self.given = {key.lstrip("-"): value for key, value in (given or {}).items()}
         self.prefix = f"basix_cm_{next(_numbers)}_" if prefix is None else prefix
-        self._unused = set(self.given)
+        self._database, self._unused = PETSc.Options(self.prefix), set(self.given)
 
     def in_force(self) -> dict[str, _Value]:
         """Those given, over those that the global database has under the prefix."""
-        return PETSc.Options(self.prefix).getAll() | self.given
+        return self._database.getAll() | self.given
 
     def choice(self, key: str, supported: tuple[str, ...]) -> str:
         """An option's value, which must be a supported one; by default the first."""
@@ -45,7 +45,7 @@ class Options:
         forced: Mapping[str, _Value] | None = None,
     ) -> Iterator[None]:
         """Show them to PETSc, which reads some only when it factorises or solves."""
-        database, overrides = PETSc.Options(self.prefix), {**self.given, **(forced or {})}
+        database, overrides = self._database, {**self.given, **(forced or {})}
         merged, chosen = {**(defaults or {}), **overrides}, self.in_force()
         before = {key: database.getString(key) for key in merged if database.hasName(key)}
         for key, value in merged.items():

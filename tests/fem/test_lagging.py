@@ -1,0 +1,110 @@
+"""Later nonlinear solves keep the Jacobian, and must lose neither accuracy nor refusals."""
+
+import numpy as np
+import pytest
+import ufl
+from dolfinx.fem import Constant
+from meshes import box, norm, space
+from ufl import div, dot, dx, grad
+
+from basix_cm import fem as cm
+
+
+def cahn_hilliard(dim=2, **options):
+    V = space(box(dim, 12 if dim == 1 else 3, 0.1))
+    c, v, step = cm.Function(V), ufl.TestFunction(V), Constant(V.mesh, 2e-3)
+    c.interpolate(lambda x: 0.1 + 0.4 * np.cos(np.pi * x[0]) * np.cos(np.pi * x[1]))
+    before = c.copy()
+    # CG needs a symmetric Jacobian, so it gets a reaction in place of the diffusion.
+    symmetric = options.get("method") == "iterative"
+    F = (c - before) / step * v
+    F += 30 * (c**3 - before) * v if symmetric else dot(grad(c**3 - before), grad(v))
+    F += 0.01 * div(grad(c)) * div(grad(v))
+    problem = cm.NonlinearProblem(F * dx, c, [cm.dirichletbc(V, (None, 0))], **options)
+
+    def advance(length=2e-3):
+        """Take a step, and say if that needed a new matrix."""
+        before.x.array[:], step.value = c.x.array, length
+        matrix = problem.solver.getKSP().getOperators()[1]
+        state = matrix.stateGet()
+        problem.solve()
+        return matrix.stateGet() != state
+
+    return problem, advance
+
+
+def distance(first, second):
+    """Between functions on two copies of one mesh."""
+    other = first.copy()
+    other.x.array[:] = second.x.array
+    return norm(first - other) / norm(first)
+
+
+@pytest.mark.parametrize(("dim", "method"), [(1, "direct"), (2, "direct"), (2, "iterative")])
+def test_time_steps_keep_the_jacobian_and_the_answer(dim, method):
+    lagged, advance = cahn_hilliard(dim, method=method)
+    fresh, advance_freshly = cahn_hilliard(
+        dim, method=method, petsc_options={"snes_lag_jacobian": 1}
+    )
+    # The length changes a little, which keeps the Jacobian, and then much.
+    lengths = [2e-3] * 5 + [2.02e-3, 1e-9, 5e-2]
+    renewed = [advance(length) for length in lengths]
+    assert all(advance_freshly(length) for length in lengths)
+    assert renewed[0] and sum(renewed[1:6]) <= 1 and all(renewed[6:])
+    assert distance(lagged.u, fresh.u) < 1e-9
+
+
+def test_the_jacobian_is_renewed_as_it_ages():
+    problem, advance = cahn_hilliard(1)
+    renewed = [advance() for _ in range(30)]
+    assert 2 <= sum(renewed) <= 10
+    assert problem.solver.getConvergedReason() > 0 < problem.solver.getIterationNumber()
+
+
+@pytest.mark.parametrize("watch", ["setMonitor", "setUpdate", "setConvergenceHistory"])
+def test_watched_steps_are_newtons(watch):
+    problem, advance = cahn_hilliard(1)
+    assert [advance(), advance()] == [True, False]
+    getattr(problem.solver, watch)(20 if "History" in watch else lambda *_: None)
+    assert advance()
+
+
+def test_tolerances_keep_their_meaning():
+    steps = []
+    for options in ({}, {"snes_stol": 1e-4}, {"snes_rtol": 1e-2}, {"snes_atol": 1e9}):
+        problem, advance = cahn_hilliard(1, petsc_options=options)
+        assert [advance(), advance()] == [True, False]
+        steps.append(problem.solver.getIterationNumber())
+    assert steps[0] > steps[1] >= steps[2] > steps[3] == 0
+
+
+@pytest.mark.parametrize("stiffness", [1.0, 1e8])
+@pytest.mark.parametrize("through", ["constant", "guess"])
+def test_a_jacobian_that_has_become_singular_is_refused(stiffness, through):
+    """The load is in balance, so steps with the old Jacobian would converge."""
+    V = space(box(1, 8))
+    u, v, x = cm.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)[0]
+    spring = Constant(V.mesh, stiffness)
+    # A spring at x = 0, which goes slack below u = -1.
+    force = spring * ufl.conditional(ufl.And(x < 1e-9, u > -1), u, 0)
+    F = (dot(grad(u), grad(v)) - (x - 0.5) * v) * dx + force * v * ufl.ds
+    problem = cm.NonlinearProblem(F, u)
+    assert norm(problem.solve() - (x**2 / 4 - x**3 / 6)) < 1e-12
+    if through == "constant":
+        spring.value = 0
+    else:
+        u.interpolate(-5.0)
+    before = u.x.array.copy()
+    with pytest.raises(RuntimeError, match="singular"):
+        problem.solve()
+    assert np.array_equal(u.x.array, before)
+
+
+def test_a_jacobian_that_is_far_too_stiff_does_not_pass_for_convergence():
+    V = space(box(1, 8))
+    u, v = cm.Function(V), ufl.TestFunction(V)
+    spring, target = Constant(V.mesh, 1e12), Constant(V.mesh, 1.0)
+    F = (dot(grad(u), grad(v)) + spring * (u**3 + u - target**3 - target) * v) * dx
+    problem = cm.NonlinearProblem(F, u)
+    for spring.value, target.value in ((1e12, 1.0), (1.0, 1.001)):
+        assert norm(problem.solve() - target) < 1e-10
