@@ -45,7 +45,7 @@ def test_refinement_wins_back_the_lost_digits():
         (2, 6, 1, (2,), 40),
         (2, 8, 2, None, 130),
         (3, 3, 1, None, 130),
-        slow(3, 2, 2, None, 1300),
+        slow(3, 2, 2, None, 300),
     ],
 )
 def test_iterative_equals_direct(dim, n, smoothness, shape, most):

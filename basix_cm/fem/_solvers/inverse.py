@@ -34,6 +34,7 @@ class Inverse:
 
     Attributes:
         contraction: The share of an error that a step of refinement leaves, once it is tested.
+        rounding: The relative residual below which CG solves for the matrix's rounding errors.
     """
 
     def __init__(self, operator: Operator, ksp: PETSc.KSP, method: str, options: Options) -> None:
@@ -51,7 +52,7 @@ class Inverse:
         )
         self._operator, self.ksp, self._options, self._method = operator, ksp, options, method
         self._unknowns = operator.unknowns
-        self.contraction = 1.0
+        self.contraction, self.rounding = 1.0, 0.0
         #: The types of KSP and PC that are set up for the present matrix, if any are.
         self._ready: tuple[str, str] | None = None
         self._tested = False
@@ -236,8 +237,11 @@ class Inverse:
         operator, unknowns, noise = self._operator, self._unknowns, self._operator.random()
         if self._schwarz:
             mode = self._schwarz.coarse_solve(noise)
-            energy, true_energy = (unknowns.dot(mode, r) for r in (noise, operator.apply(mode)))
+            true_product = operator.apply(mode)
+            energy, true_energy = (unknowns.dot(mode, r) for r in (noise, true_product))
             regular = abs(true_energy - energy) <= _MAX_CONTRACTION * abs(energy) < np.inf
+            if regular and energy:
+                self._measure_rounding(operator.multiply(mode), true_product)
         else:
             mode = self.solve(noise)
             correction = self.solve(noise - operator.apply(mode))
@@ -246,6 +250,15 @@ class Inverse:
             regular = self.contraction < _MAX_CONTRACTION
         if not regular:
             raise Singular() if self._schwarz else self.singular()
+
+    def _measure_rounding(self, product: np.ndarray, true_product: np.ndarray) -> None:
+        """Compare the matrix with the form on a smooth function, in the norm of CG's test."""
+        vector, image = self._unknowns.vector, self._unknowns.vector(np.empty_like(product))
+        sizes = []
+        for right in (product - true_product, product):
+            self.ksp.getPC().apply(vector(right), image)
+            sizes.append(image.norm())
+        self.rounding = min(sizes[0] / sizes[1], _ROUGH_RTOL)
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """The solution with the assembled matrix."""

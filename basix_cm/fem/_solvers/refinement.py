@@ -13,6 +13,7 @@ _MAX_NOISE = 1e-6
 _MAX_STEPS = 30
 
 Residual = Callable[[np.ndarray], np.ndarray]
+Norm = Callable[[np.ndarray], float]
 
 
 def solve(
@@ -26,7 +27,15 @@ def solve(
     lifted = anywhere(operator.unknowns.comm, any(array.any() for array in lift))
     right = residual(np.zeros_like(load)) if lifted else load
     inverse.ksp.setConvergenceHistory(reset=True)
-    values, norm = inverse.solve(right), operator.unknowns.norm
+    ksp, norm = inverse.ksp, operator.unknowns.norm
+    rtol = ksp.getTolerances()[0]
+    if refine:
+        # Refinement would have to undo what CG gains beyond the matrix's own accuracy.
+        ksp.setTolerances(rtol=max(rtol, inverse.rounding))
+    try:
+        values = inverse.solve(right)
+    finally:
+        ksp.setTolerances(rtol=rtol)
     if refine and inverse.is_direct:
         _refine_directly(inverse, residual, values, norm, max(norm(values), norm(right) * lifted))
     elif refine:
@@ -35,7 +44,7 @@ def solve(
 
 
 def _refine_directly(
-    inverse: Inverse, residual: Residual, values: np.ndarray, norm: Callable, size: float
+    inverse: Inverse, residual: Residual, values: np.ndarray, norm: Norm, size: float
 ) -> None:
     """Correct until the next correction would be rounding, or they stop shrinking."""
     previous = np.inf
