@@ -1,6 +1,7 @@
 """Assembly of bilinear forms, straight into the free unknowns."""
 
 from collections import defaultdict
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from .._spaces.fields import Field
 from .contraction import Coefficients, Derivatives, contract
 from .curved_contraction import Basis, contract_curved
 from .interfaces import Wide, add_wide, widen
+from .storage import Storage
 from .target import Target
 from .unknowns import Unknowns
 from .vectors import require_finite
@@ -42,61 +44,73 @@ class _Functions(NamedTuple):
     wide: Wide | None
 
 
+@dataclass
+class _Findings:
+    """What the coefficients have been so far."""
+
+    finite: bool = True
+    symmetric: bool = True
+
+
 @np.errstate(invalid="ignore", over="ignore")
-def fill(target: Target, form: Form) -> None:
-    """Set a matrix to Zᵀ A Z."""
+def fill(target: Storage, form: Form) -> bool:
+    """Set a matrix to Zᵀ A Z. Returns whether the terms that this rank added were symmetric."""
     form.prepare()
     steady, rest = target.history.split(form)
-    finite = True
+    found = _Findings()
     with progress("Assembling", form.entities) as bar:
         if not target.restore():
             for integral in steady:
-                finite &= _add_integral(target, form, integral, bar)
+                _add_integral(target, form, integral, found, bar)
             if steady:
-                target.matrix.assemble()
-                require_finite(form, finite)
+                target.finish()
+                require_finite(form, found.finite)
                 target.save()
         for integral in rest:
-            finite &= _add_integral(target, form, integral, bar)
-    target.matrix.assemble()
-    require_finite(form, finite)
+            _add_integral(target, form, integral, found, bar)
+    target.finish()
+    require_finite(form, found.finite)
+    return found.symmetric
 
 
-def _add_integral(target: Target, form: Form, integral: Integral, bar: tqdm) -> bool:
-    """Returns whether the coefficients are finite."""
+def _add_integral(
+    target: Storage, form: Form, integral: Integral, found: _Findings, bar: tqdm
+) -> None:
     largest = max(f.polynomials_per_cell for row in form.fields for f in row)
-    groups, finite = _groups(integral), True
+    groups = _groups(integral)
     size = 1 + min(_BATCH_ENTRIES // max(largest**2, 10 * len(integral.rule.points)), 1000)
     for batch in integral.batches(size, largest, _fetch(target, integral, groups)):
         outputs = batch.evaluate(integral.program)
         distinct = {id(output): output for output in outputs}.values()
-        finite = finite and all(np.isfinite(output).all() for output in distinct)
+        found.finite &= all(np.isfinite(output).all() for output in distinct)
         done = set()
         for slots, by_orders in groups.items():
+            if slots in done:
+                continue
             mirror = groups.get(slots[::-1], {}) if target.rows is target.columns else {}
-            twice = slots[0] != slots[1] and _are_mirrored(by_orders, mirror, outputs)
-            if not (twice and slots[::-1] in done):
-                _add(target, integral, batch, slots, by_orders, outputs, twice)
-            done.add(slots)
+            mirrored = _are_mirrored(by_orders, mirror, outputs)
+            _add(target, integral, batch, slots, by_orders, outputs, mirrored)
+            found.symmetric &= mirrored
+            if mirrored:
+                done.add(slots[::-1])
         bar.update(batch.size)
-    return finite
 
 
 def _add(
-    target: Target,
+    target: Storage,
     integral: Integral,
     batch: Batch,
     slots: tuple[Slot, Slot],
     by_orders: dict,
     outputs: list[np.ndarray],
-    twice: bool,
+    mirrored: bool,
 ) -> None:
-    """Add the matrices of two slots, and with `twice` their transposes too."""
+    """Add the matrices of two slots. If they are mirrored, that does for both their orders."""
     test, trial = (
         _functions(batch, target.rows, slots[0]),
         _functions(batch, target.columns, slots[1]),
     )
-    symmetric = test is trial and _are_mirrored(by_orders, by_orders, outputs)
+    symmetric, twice = mirrored and test is trial, mirrored and test is not trial
     at_points: Coefficients = {}
     moments: Coefficients = {}
     for orders, group in by_orders.items():
@@ -121,7 +135,7 @@ def _add(
     rows, columns = ((np.where(tied[:, None], -1, f.numbers), f.field.runs) for f in (test, trial))
     name = integral.store, batch.name
     insertion = target.insertion((name, slots), *rows, *columns)
-    mirrored = target.insertion((name, slots[::-1]), *columns, *rows) if twice else None
+    transposed = target.insertion((name, slots[::-1]), *columns, *rows) if twice else None
     step = 1 + _CACHED_ENTRIES // matrices[0].size
     for start in range(0, batch.size, step):
         cells = slice(start, start + step)
@@ -130,10 +144,11 @@ def _add(
         else:
             values = sandwich(test.basis.select(cells), matrices[cells], trial.basis.select(cells))
         insertion(cells, values)
-        if mirrored:
-            mirrored(cells, values.mT)
+        if transposed:
+            transposed(cells, values.mT)
         for cell in (start + np.flatnonzero(tied[cells])).tolist():
             ends = [(f.numbers[cell], f.wide and f.wide.of_cell(cell)) for f in (test, trial)]
+            assert isinstance(target, Target)
             add_wide(target.matrix, values[cell - start], ends, twice)
 
 
@@ -191,7 +206,7 @@ def _functions(batch: Batch, unknowns: Unknowns, slot: Slot) -> _Functions:
     return batch.keep((unknowns, slot), compute)
 
 
-def _fetch(target: Target, integral: Integral, groups: dict) -> dict:
+def _fetch(target: Storage, integral: Integral, groups: dict) -> dict:
     """The basis functions on the cells of other ranks. Collective."""
     fetched: dict = {}
     for slots in groups if integral.halo else ():

@@ -17,7 +17,7 @@ from .._forms.integrals import Integral
 from .unknowns import Unknowns
 
 
-class _Nodes:
+class Nodes:
     """The nodes that have unknowns, by ascending first unknown. Collective."""
 
     def __init__(self, form: Form, unknowns: Unknowns) -> None:
@@ -44,19 +44,22 @@ class _Nodes:
     def _number(self, nodes: np.ndarray) -> np.ndarray:
         return np.where(nodes[..., 1] > 0, np.searchsorted(self.starts, nodes[..., 0]), -1)
 
-    def incidence(self, integral: Integral, block: int, side: int) -> scipy.sparse.csr_array:
-        """The matrix (entity, node) of which cells on one side have which nodes."""
+    def of_cells(self, integral: Integral, block: int, side: int) -> np.ndarray:
+        """The nodes (entity, node of the cell) on one side; -1 for those without unknowns."""
         if side and integral.halo:
-            nodes = self._number(self._remote[integral.halo, block])
-        else:
-            nodes = self._numbers[block][self._of_cells[block][integral.sides[side].cells]]
+            return self._number(self._remote[integral.halo, block])
+        return self._numbers[block][self._of_cells[block][integral.sides[side].cells]]
+
+    def incidence(self, integral: Integral, block: int, side: int) -> scipy.sparse.csr_array:
+        """The same as a matrix (entity, node)."""
+        nodes = self.of_cells(integral, block, side)
         present = nodes >= 0
         pointers = np.concatenate([[0], np.cumsum(present.sum(axis=1))])
         entries = (np.ones(pointers[-1], dtype=bool), nodes[present], pointers)
         return scipy.sparse.csr_array(entries, (len(nodes), len(self.sizes)))
 
 
-def _couplings(form: Form, rows: _Nodes, columns: _Nodes) -> scipy.sparse.csr_array:
+def _couplings(form: Form, rows: Nodes, columns: Nodes) -> scipy.sparse.csr_array:
     graph = scipy.sparse.csr_array((len(rows.sizes), len(columns.sizes)), dtype=bool)
     if rows is columns:
         graph = scipy.sparse.eye_array(len(rows.sizes), dtype=bool, format="csr")
@@ -68,7 +71,7 @@ def _couplings(form: Form, rows: _Nodes, columns: _Nodes) -> scipy.sparse.csr_ar
 
 
 def _gather(
-    graph: scipy.sparse.csr_array, rows: _Nodes, columns: _Nodes, unknowns: Unknowns
+    graph: scipy.sparse.csr_array, rows: Nodes, columns: Nodes, unknowns: Unknowns
 ) -> tuple:
     """Move ghost rows to their owners; returns the graph, heights, column starts and widths."""
     comm = unknowns.comm
@@ -132,8 +135,8 @@ class Pattern(NamedTuple):
 
 
 def pattern(form: Form, rows: Unknowns, columns: Unknowns) -> Pattern:
-    row_nodes = _Nodes(form, rows)
-    column_nodes = row_nodes if columns is rows else _Nodes(form, columns)
+    row_nodes = Nodes(form, rows)
+    column_nodes = row_nodes if columns is rows else Nodes(form, columns)
     graph = _couplings(form, row_nodes, column_nodes)
     graph, heights, starts, widths = _gather(graph, row_nodes, column_nodes, rows)
     if anywhere(rows.comm, heights @ (graph @ widths) > np.iinfo(PETSc.IntType).max - columns.size):

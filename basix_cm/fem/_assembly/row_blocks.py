@@ -33,7 +33,7 @@ class _Part:
 
     def times(self, vector: np.ndarray, columns: np.ndarray) -> np.ndarray:
         np.take(vector, columns, out=self._gathered, mode="clip")
-        deque(map(np.dot, *self._operands), maxlen=0)
+        deque(map(np.ndarray.dot, *self._operands), maxlen=0)
         return self._result
 
 

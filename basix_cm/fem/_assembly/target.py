@@ -4,23 +4,21 @@ PETSc searches a row for every entry, which takes as long as computing it. So th
 wraps NumPy arrays, and cells whose unknowns are all this rank's add to those directly.
 """
 
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from functools import cache
 
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.parallel import anywhere
 from .._forms.form import Form
-from .._forms.kept import Store
-from .history import History
 from .pattern import pattern
+from .storage import Insertion, Storage
 from .unknowns import Unknowns
 
 
-class Target:
+class Target(Storage):
     def __init__(self, form: Form, rows: Unknowns, columns: Unknowns) -> None:
-        self.rows, self.columns = rows, columns
+        super().__init__(rows, columns)
         self.pattern = pattern(form, rows, columns)
         own, *foreign = self.pattern.parts
         # Constrained rows and columns land in one spare entry at the end.
@@ -34,29 +32,12 @@ class Target:
             sizes, arrays if foreign else arrays[0], comm=rows.comm
         )
         self.matrix.setOption(PETSc.Mat.Option.NO_OFF_PROC_ENTRIES, False)
-        self._is_zero, self._store, self.history = True, Store(), History()
-        self._saved: list[np.ndarray] | None = None
-        self._has_room: bool | None = None
 
-    def restore(self) -> bool:
-        """Start from what `save` kept, if that still holds, and say so; or else from zero."""
-        self._store.begin_sweep()
-        if not self._is_zero:
-            self.matrix.zeroEntries()
-        self._is_zero = False
-        if not self.history.same_split:
-            self._saved = None
-        for values, saved in zip(self.values, self._saved or (), strict=False):
-            values[:] = saved
-        return self._saved is not None
+    def _clear(self) -> None:
+        self.matrix.zeroEntries()
 
-    def save(self) -> None:
-        """Keep the present entries, if all ranks have room. Collective."""
-        if self._has_room is None:
-            size = sum(values.nbytes for values in self.values)
-            self._has_room = not anywhere(self.rows.comm, not self._store.reserve(size))
-        if self._has_room:
-            self._saved = [values.copy() for values in self.values]
+    def finish(self) -> None:
+        self.matrix.assemble()
 
     def insertion(
         self,
@@ -65,16 +46,7 @@ class Target:
         row_runs: np.ndarray,
         columns: np.ndarray,
         column_runs: np.ndarray,
-    ) -> Callable[[slice, np.ndarray], None]:
-        """A function that adds the matrices of some cells of a batch.
-
-        Args:
-            name: What tells these rows and columns from all others.
-            rows: Unknowns (cell, dof), or -1.
-            row_runs: Where each node begins among a cell's DOFs.
-            columns: As `rows`.
-            column_runs: As `row_runs`.
-        """
+    ) -> Insertion:
         spare = len(self._values) - 1
         direct = self._store.get(
             name, lambda: _local(self.rows, rows)[1] & _local(self.columns, columns)[1]

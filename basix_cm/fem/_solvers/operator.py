@@ -1,12 +1,26 @@
 """A bilinear form on the free unknowns, both as a matrix and matrix-free."""
 
 import numpy as np
+from petsc4py import PETSc
 
 from .._assembly import matrices, vectors
 from .._assembly.target import Target
+from .._assembly.triangle import Triangle, suits_triangle
 from .._assembly.unknowns import Unknowns
-from .._base.parallel import anywhere, free_dropped
+from .._base.parallel import PythonContext, anywhere, free_dropped
 from .._forms.form import Form
+
+
+class _SymmetricProduct(PythonContext):
+    """The context of a Python matrix. It must not refer to the operator, which holds it."""
+
+    triangle: Triangle | None = None
+
+    def mult(self, matrix: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        assert self.triangle
+        y.array[:] = self.triangle.multiply(x.array_r.copy())
+
+    multTranspose = mult
 
 
 class Operator:
@@ -19,12 +33,42 @@ class Operator:
     def __init__(self, form: Form, unknowns: Unknowns) -> None:
         free_dropped(form.comm)
         self.form, self.unknowns = form, unknowns
-        self.target = Target(form, unknowns, unknowns)
-        self.matrix = self.target.matrix
+        self._target: Target | None = None
+        self._product = _SymmetricProduct(form.comm)
         self.scale = np.ones(unknowns.size)
         self._trial = [np.zeros(field.size) for field in form.fields[1]]
         self._action = form.action(self._trial)
         self._assembled_with: list[np.ndarray] | None = None
+
+    @property
+    def triangle(self) -> Triangle | None:
+        """The entries, while only one triangle of them is stored."""
+        return self._product.triangle
+
+    @property
+    def target(self) -> Target:
+        """All entries. They replace the triangle, if there is one. Collective at first."""
+        if self._target is None:
+            self._product.triangle = None
+            self._target = Target(self.form, self.unknowns, self.unknowns)
+            if self._assembled_with is not None:
+                self.assemble(self.scale)
+        return self._target
+
+    @property
+    def matrix(self) -> PETSc.Mat:
+        return self.target.matrix
+
+    def store_triangle(self) -> PETSc.Mat | None:
+        """Store one triangle if that pays, and return a matrix that multiplies by it. Collective.
+
+        It is of no more use once `triangle` is None, as when the terms prove not to be symmetric.
+        """
+        if self._target or not suits_triangle(self.form):
+            return None
+        self._product.triangle = self.triangle or Triangle(self.form, self.unknowns)
+        sizes = [(self.unknowns.size, self.unknowns.total)] * 2
+        return PETSc.Mat().createPython(sizes, self._product, comm=self.form.comm)
 
     def is_current(self) -> bool:
         """Whether the matrix was assembled with the present constants and functions."""
@@ -35,10 +79,15 @@ class Operator:
     def assemble(self, scale: np.ndarray | None = None) -> None:
         """Assemble with the given scaling, or with one that makes the diagonal ±1."""
         self._assembled_with = None
-        matrices.fill(self.target, self.form)
+        if not self.triangle or anywhere(
+            self.form.comm, not matrices.fill(self.triangle, self.form)
+        ):
+            matrices.fill(self.target, self.form)
         self.scale = self._equilibration() if scale is None else scale
-        factors = self.unknowns.vector(self.scale)
-        self.matrix.diagonalScale(factors, factors)
+        if self.triangle:
+            self.triangle.scale(self.scale)
+        else:
+            self.matrix.diagonalScale(*[self.unknowns.vector(self.scale)] * 2)
         self._assembled_with = [values.copy() for values in self.form.inputs.values()]
 
     def _equilibration(self) -> np.ndarray:
@@ -53,6 +102,8 @@ class Operator:
         return scale
 
     def diagonal(self) -> np.ndarray:
+        if self.triangle:
+            return self.triangle.diagonal()
         values = np.empty(self.unknowns.size)
         self.matrix.getDiagonal(self.unknowns.vector(values))
         return values
@@ -62,12 +113,16 @@ class Operator:
 
     def multiply(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
         """The matrix times scaled unknowns."""
+        if self.triangle:
+            return self.triangle.multiply(values)
         result = np.empty_like(values)
         multiply = self.matrix.multTranspose if transpose else self.matrix.mult
         multiply(self.unknowns.vector(values), self.unknowns.vector(result))
         return result
 
     def is_symmetric(self) -> bool:
+        if self.triangle:
+            return True
         values, norm = self.random(), self.unknowns.norm
         product = self.multiply(values)
         return norm(product - self.multiply(values, transpose=True)) <= 1e-11 * norm(product)
