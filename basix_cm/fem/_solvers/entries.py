@@ -23,11 +23,15 @@ def ksp_operators(operator: Operator, iterative: bool) -> tuple[PETSc.Mat, PETSc
 
 def count(operator: Operator) -> int:
     """The number of entries on all ranks. Collective."""
+    if operator.triangle:
+        return 2 * operator.form.comm.allreduce(len(operator.triangle.values[0]))
     return int(operator.matrix.getInfo()["nz_used"])
 
 
 def galerkin_product(operator: Operator, prolongation: PETSc.Mat) -> PETSc.Mat:
     """Pᵀ A P. Collective."""
+    if operator.triangle:
+        return operator.triangle.galerkin_product(prolongation)
     return prolongation.transposeMatMult(operator.matrix.matMult(prolongation))
 
 
@@ -42,6 +46,8 @@ def diagonal_blocks(
             unknowns of a node or none, in ascending order.
         sizes: How many each block has.
     """
+    if operator.triangle:
+        return operator.triangle.diagonal_blocks(numbers, sizes)
     matrix, unknowns, ends = operator.matrix, operator.unknowns, np.cumsum(sizes)
     local, starts = numbers - unknowns.start, ends - sizes
     foreign = np.concatenate([[0], np.cumsum((local < 0) | (local >= unknowns.size))])

@@ -37,7 +37,15 @@ class Inverse:
         rounding: The relative residual below which CG solves for the matrix's rounding errors.
     """
 
-    def __init__(self, operator: Operator, ksp: PETSc.KSP, method: str, options: Options) -> None:
+    def __init__(
+        self,
+        operator: Operator,
+        ksp: PETSc.KSP,
+        method: str,
+        options: Options,
+        one_triangle: bool = False,
+    ) -> None:
+        """`one_triangle` lets CG do with one. A SNES cannot: it holds on to its first matrices."""
         if method not in _METHODS:
             raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
         if method == "iterative" and not schwarz.supports(operator):
@@ -52,7 +60,7 @@ class Inverse:
         )
         self._operator, self.ksp, self._options, self._method = operator, ksp, options, method
         self._unknowns = operator.unknowns
-        self.contraction, self.rounding = 1.0, 0.0
+        self.contraction, self.rounding, self._one_triangle = 1.0, 0.0, one_triangle
         #: The types of KSP and PC that are set up for the present matrix, if any are.
         self._ready: tuple[str, str] | None = None
         self._tested = False
@@ -161,7 +169,11 @@ class Inverse:
 
     def _configure(self, iterative: bool) -> None:
         pc = self.ksp.getPC()
-        self.ksp.setOperators(*entries.ksp_operators(self._operator, iterative))
+        self._one_triangle &= iterative and "pc_type" not in self._options.in_force()
+        product = self._operator.store_triangle() if self._one_triangle else None
+        self._one_triangle = product is not None
+        matrices = [product] * 2 if product else entries.ksp_operators(self._operator, iterative)
+        self.ksp.setOperators(*matrices)
         self.ksp.setType("cg" if iterative else "preonly")
         if iterative:
             pc.setType("python")
@@ -189,6 +201,10 @@ class Inverse:
         return context if isinstance(context, schwarz.Schwarz) else None
 
     def _set_up(self) -> None:
+        if self._one_triangle and not (self._schwarz and self._operator.triangle):
+            # The terms are not symmetric, or the preconditioner was changed on the KSP itself.
+            self._one_triangle = False
+            self.ksp.setOperators(*entries.ksp_operators(self._operator, iterative=True))
         if self._schwarz:
             if self.ksp.getType() == "cg" and not self._operator.is_symmetric():
                 raise NotDefinite

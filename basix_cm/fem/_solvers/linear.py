@@ -56,7 +56,7 @@ class LinearProblem:
         self._operator = Operator(self._a.form, system._unknowns)
         ksp = PETSc.KSP().create(form.comm)
         ksp.setOptionsPrefix(self._options.prefix)
-        self._inverse = Inverse(self._operator, ksp, method, self._options)
+        self._inverse = Inverse(self._operator, ksp, method, self._options, one_triangle=True)
 
     @property
     def u(self) -> Functions:
