@@ -1,5 +1,6 @@
 BIN := .venv/bin
 FEALPY := .venv-fealpy
+NGSOLVE := .venv-ngsolve
 
 .PHONY: setup demo test test-all lint bench accuracy
 
@@ -28,8 +29,13 @@ $(FEALPY)/installed: | setup
 	$(FEALPY)/bin/python -m pip install --quiet fealpy==3.4.0 "numpy<2.3" gmsh
 	touch $@
 
-bench: setup $(FEALPY)/installed
-	$(BIN)/python benchmarks/run.py --fealpy $(FEALPY)/bin/python $(ARGS)
+$(NGSOLVE)/installed: | setup
+	$(BIN)/python -m venv $(NGSOLVE)
+	$(NGSOLVE)/bin/python -m pip install --quiet ngsolve==6.2.2608 numpy
+	touch $@
+
+bench: setup $(FEALPY)/installed $(NGSOLVE)/installed
+	$(BIN)/python benchmarks/run.py --fealpy $(FEALPY)/bin/python --ngsolve $(NGSOLVE)/bin/python $(ARGS)
 
 accuracy: setup
 	$(BIN)/python benchmarks/accuracy.py

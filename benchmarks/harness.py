@@ -7,22 +7,32 @@ import subprocess
 import sys
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
 
 HERE = Path(__file__).resolve().parent
 DOCS = HERE.parent / "docs"
 ONE_THREAD = os.environ | {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1"}
+_TIMEOUT = 1800
+
+Figures = dict[str, float]
 
 
 def run(
-    case: str, repeats: int = 1, ranks: int = 1, python: str = sys.executable, **arguments: Any
-) -> dict[str, float]:
-    """The figures of the fastest of some runs, each in a new process with its own peak memory."""
+    case: str,
+    repeats: int = 1,
+    ranks: int = 1,
+    python: str = sys.executable,
+    package: Path = HERE.parent,
+    **arguments: object,
+) -> Figures:
+    """The figures of the fastest of some runs, each in a new process with its own peak memory.
+
+    `package` is the folder to import basix_cm from.
+    """
     launcher = [str(Path(sys.executable).with_name("mpiexec")), "-n", str(ranks)] * (ranks > 1)
     command = [*launcher, python, str(HERE / "case.py"), case, json.dumps(arguments)]
-    results = []
+    environment, results = ONE_THREAD | {"PYTHONPATH": str(package)}, []
     for _ in range(repeats):
-        output = subprocess.run(command, env=ONE_THREAD, stdout=subprocess.PIPE, check=True).stdout
+        output = subprocess.check_output(command, env=environment, timeout=_TIMEOUT)
         results.append(json.loads(output.splitlines()[-1]))
     best = min(results, key=lambda figures: figures.get("seconds", 0))
     print(case, arguments, best, flush=True)
@@ -36,10 +46,10 @@ def machine() -> str:
     return f"{model} ({vectors}, {os.cpu_count()} cores), Python {platform.python_version()}"
 
 
-def megabytes(figures: dict[str, float]) -> str:
+def megabytes(figures: Figures) -> str:
     return f"{figures['bytes'] / 1e6:,.0f} MB"
 
 
-def table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     lines = [header, ["---"] * len(header), *rows]
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)

@@ -1,31 +1,25 @@
 """Benchmark cases for stock DOLFINx. Forms are compiled off the clock, with full optimisation."""
 
-from typing import Any
-
 from mpi4py import MPI  # noqa: F401
 
 import dolfinx.fem.petsc
 import ufl
 from dolfinx import fem
-from problems import Clock, box, energy, errors, polyharmonic
-
-_COMPILER = {
-    "jit_options": {"cffi_extra_compile_args": ["-O3", "-march=native"], "timeout": 1200},
-    "form_compiler_options": {"table_atol": 1e-14, "table_rtol": 1e-14},
-}
+from domains import box
+from problems import COMPILER, Clock, energy, errors, polyharmonic
 
 
 def assembly(dim: int, n: int, family: str, degree: int) -> dict[str, float]:
     mesh, clock = box(dim, n, "perturbed"), Clock()
     with clock.timing("seconds"):
         space = fem.functionspace(mesh, (family, degree))
-    form = fem.form(energy(space, 2), **_COMPILER)
+    form = fem.form(energy(space, 2), **COMPILER)
     with clock.timing("seconds"):
         dolfinx.fem.petsc.assemble_matrix(form).assemble()
     return clock | {"cells": mesh.topology.index_map(dim).size_global}
 
 
-def _penalty_form(space: Any, degree: int, penalty: float) -> ufl.Form:
+def _penalty_form(space: fem.FunctionSpace, degree: int, penalty: float) -> ufl.Form:
     """The symmetric C0 interior penalty form of the clamped plate."""
     mesh, u, v = space.mesh, ufl.TrialFunction(space), ufl.TestFunction(space)
     n = ufl.FacetNormal(mesh)
@@ -52,10 +46,10 @@ def interior_penalty(n: int, degree: int, penalty: float) -> dict[str, float]:
     rhs = load * ufl.TestFunction(space) * ufl.dx(degree=2 * degree + 2)
     forms = _penalty_form(space, degree, penalty), rhs
     for form in forms:
-        fem.form(form, **_COMPILER)
+        fem.form(form, **COMPILER)
     options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     with clock.timing("seconds"):
         uh = dolfinx.fem.petsc.LinearProblem(
-            *forms, bcs=[bc], petsc_options_prefix="ip_", petsc_options=options, **_COMPILER
+            *forms, bcs=[bc], petsc_options_prefix="ip_", petsc_options=options, **COMPILER
         ).solve()
     return clock | {"dofs": space.dofmap.index_map.size_global} | errors(uh, exact, 2)

@@ -1,0 +1,81 @@
+"""The cases for NGSolve, which runs in an environment of its own. Each starts from a mesh."""
+
+import time
+
+import ngsolve as ng
+from netgen.occ import Circle, OCCGeometry
+from ngsolve.meshes import MakeStructured3DMesh
+
+
+def _solve(a: ng.BilinearForm, f: ng.LinearForm, space: ng.FESpace) -> ng.GridFunction:
+    """By static condensation and NGSolve's own sparse Cholesky factorisation."""
+    a.Assemble()
+    f.Assemble()
+    solution = ng.GridFunction(space)
+    inverse = a.mat.Inverse(space.FreeDofs(coupling=True), inverse="sparsecholesky")
+    f.vec.data += a.harmonic_extension_trans * f.vec
+    solution.vec.data = inverse * f.vec
+    solution.vec.data += a.harmonic_extension * solution.vec
+    solution.vec.data += a.inner_solve * f.vec
+    return solution
+
+
+def cube(n: int, degree: int, hexahedra: bool, penalty: float) -> dict[str, float]:
+    """The clamped cube, by hybridised C0 interior penalty."""
+    ng.SetNumThreads(1)
+    ng.SetHeapSize(10**9)
+    mesh, axes = MakeStructured3DMesh(hexes=hexahedra, nx=n, ny=n, nz=n), (ng.x, ng.y, ng.z)
+    cosines = [ng.cos(2 * ng.pi * x) for x in axes]
+    squares = [(1 - cosine) / 2 for cosine in cosines]
+    exact = squares[0] * squares[1] * squares[2]
+    terms = (cosines[i] * (cosines[i - 1] - squares[i - 1]) * squares[i - 2] for i in range(3))
+    load = (8 * ng.pi**4 * sum(terms)).Compile()
+    start = time.perf_counter()
+    slopes = ng.NormalFacetFESpace(mesh, order=degree - 1 + hexahedra, dirichlet=".*")
+    space = ng.H1(mesh, order=degree, dirichlet=".*") * slopes
+    (u, u_slope), (v, v_slope) = space.TnT()
+    normal, facets = ng.specialcf.normal(3), ng.dx(element_boundary=True)
+    u_jump, v_jump = (ng.grad(u) - u_slope) * normal, (ng.grad(v) - v_slope) * normal
+    u_hessian, v_hessian = u.Operator("hesse"), v.Operator("hesse")
+    u_nn, v_nn = (ng.InnerProduct(normal, hessian * normal) for hessian in (u_hessian, v_hessian))
+    a = ng.BilinearForm(space, symmetric=True, condense=True)
+    a += ng.InnerProduct(u_hessian, v_hessian) * ng.dx
+    a += (penalty * degree**2 * n * u_jump * v_jump - u_nn * v_jump - u_jump * v_nn) * facets
+    f = ng.LinearForm(load * v * ng.dx(bonus_intorder=4))
+    uh = _solve(a, f, space).components[0]
+    seconds = time.perf_counter() - start
+    hessian = ng.CF(tuple(exact.Diff(x).Diff(y) for x in axes for y in axes), dims=(3, 3))
+    error = uh.Operator("hesse") - hessian.Compile()
+    energy = ng.Integrate(ng.InnerProduct(error, error), mesh, order=2 * degree + 4) ** 0.5
+    return {"seconds": seconds, "dofs": space.ndof, "energy": energy}
+
+
+def disc(size: float, degree: int, geometry: int) -> dict[str, float]:
+    """The supported unit disc under a unit load; "again" is a second one in the same process."""
+    return _disc(size, degree, geometry) | {"again": _disc(size, degree, geometry)["seconds"]}
+
+
+def _disc(size: float, degree: int, geometry: int) -> dict[str, float]:
+    """By the hybridised Hellan-Herrmann-Johnson method."""
+    ng.SetNumThreads(1)
+    nu, face = 0.3, Circle((0, 0), 1).Face()
+    face.edges.name = "rim"
+    mesh = ng.Mesh(OCCGeometry(face, dim=2).GenerateMesh(maxh=size))
+    start = time.perf_counter()
+    mesh.Curve(geometry)
+    moments = ng.Discontinuous(ng.HDivDiv(mesh, order=degree - 1))
+    space = moments * ng.H1(mesh, order=degree, dirichlet="rim")
+    space *= ng.NormalFacetFESpace(mesh, order=degree - 1)
+    (m, w, w_slope), (t, v, v_slope) = space.TnT()
+    normal, facets = ng.specialcf.normal(2), ng.dx(element_boundary=True)
+    compliance = (ng.InnerProduct(m, t) - nu / (1 + nu) * ng.Trace(m) * ng.Trace(t)) / (1 - nu)
+    a = ng.BilinearForm(space, symmetric=True, condense=True)
+    bending = ng.InnerProduct(m, v.Operator("hesse")) + ng.InnerProduct(t, w.Operator("hesse"))
+    a += (bending - compliance) * ng.dx
+    m_nn, t_nn = (ng.InnerProduct(normal, moment * normal) for moment in (m, t))
+    v_jump, w_jump = (ng.grad(v) - v_slope) * normal, (ng.grad(w) - w_slope) * normal
+    a += -(m_nn * v_jump + t_nn * w_jump) * facets
+    wh = _solve(a, ng.LinearForm(v * ng.dx), space).components[1]
+    seconds = time.perf_counter() - start
+    error = abs(wh(mesh(0, 0)) * 64 * (1 + nu) / (5 + nu) - 1)
+    return {"seconds": seconds, "dofs": space.ndof, "cells": mesh.ne, "error": error}
