@@ -24,31 +24,44 @@ def tabulate(degree: int, barycentric: np.ndarray) -> np.ndarray:
     coordinates = np.ascontiguousarray(barycentric.reshape(-1, length).T)
     powers = np.ones((length, degree + 1, coordinates.shape[1]))
     for exponent in range(1, degree + 1):
-        halves = powers[:, exponent // 2] * powers[:, (exponent - 1) // 2]
-        np.multiply(halves, coordinates, out=powers[:, exponent])
+        factors = powers[:, exponent // 2] * powers[:, (exponent - 1) // 2]
+        np.multiply(factors, coordinates, out=powers[:, exponent])
     # The few products over each half of the coordinates leave one product for each entry.
-    values, factor = (
-        reduce(np.multiply, map(getitem, half, exponents.T), weights[:, None])[rows]
-        for half, (exponents, weights, rows) in zip(
-            np.array_split(powers, 2), _halves(length, degree), strict=True
+    halves, runs = _halves(length, degree)
+    first, second = (
+        reduce(np.multiply, map(getitem, half, exponents.T), weights[:, None])
+        for half, (exponents, weights) in zip(
+            (powers[: length // 2], powers[length // 2 :]), halves, strict=True
         )
     )
-    values *= factor
+    values = np.empty((count(length, degree), coordinates.shape[1]))
+    for factor, (rows, others) in zip(first, runs, strict=True):
+        np.multiply(factor, second[others], out=values[rows])
     return values.T.reshape(*barycentric.shape[:-1], len(values))
 
 
 @cached
-def _halves(length: int, degree: int) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], ...]:
-    """For each half: its distinct exponents, their share of the multinomial, and each one's row."""
+def _halves(
+    length: int, degree: int
+) -> tuple[tuple[tuple[np.ndarray, np.ndarray], ...], tuple[tuple[slice, slice], ...]]:
+    """Each half's exponents and share of the multinomial; and the runs of polynomials.
+
+    A run has one exponent in the first half, and all of the remaining degree in the second.
+    """
+    first = multiindices(length // 2 + 1, degree)
+    by_degree = [multiindices(length - length // 2, total) for total in range(degree + 1)]
     halves = []
-    for number, half in enumerate(np.array_split(multiindices(length, degree), 2, axis=1)):
-        exponents, rows = np.unique(half, axis=0, return_inverse=True)
+    for number, exponents in enumerate((first[:, :-1], np.concatenate(by_degree))):
         weights = [
             factorial(sum(row)) // prod(map(factorial, row)) * comb(degree, sum(row) * number)
             for row in exponents.tolist()
         ]
-        halves.append((exponents, np.array(weights, dtype=float), rows.ravel()))
-    return tuple(halves)
+        halves.append((exponents, np.array(weights, dtype=float)))
+    sizes = np.array([len(exponents) for exponents in by_degree])
+    lengths = sizes[first[:, -1]]
+    ends = np.column_stack([lengths, np.cumsum(lengths), np.cumsum(sizes)[first[:, -1]]])
+    runs = tuple((slice(i - n, i), slice(j - n, j)) for n, i, j in ends.tolist())
+    return tuple(halves), runs
 
 
 @cached

@@ -9,12 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._combinatorics.cache import cached
 from .._combinatorics.multiindex import count, multiindices
 from . import bernstein
 from .geometry import barycentric_coordinates, barycentric_gradients, edge_vectors, volumes
 from .projection import collapsed_rule
 
 _NEWTON_STEPS = 20
+_CACHED_ENTRIES = 500_000
 
 
 class CurvedCells(NamedTuple):
@@ -37,11 +39,11 @@ class CurvedCells(NamedTuple):
 
     def offsets(self, points: np.ndarray) -> np.ndarray:
         """How far the reference points (point, vertex) are moved, (cell, point, coordinate)."""
-        return bernstein.tabulate(self.degree, points) @ self.bends
+        return _at(points, self.degree, self.bends)
 
     def straight_coordinates(self, points: np.ndarray) -> np.ndarray:
         """The points' barycentric coordinates (cell, point, vertex) in the straight simplex."""
-        return points + self.offsets(points) @ barycentric_gradients(self.corners)
+        return points + _at(points, self.degree, self.bends @ barycentric_gradients(self.corners))
 
     def derivative_coefficients(self, order: int) -> np.ndarray:
         """Reference derivatives of the map, (cell, derivative, coefficient, coordinate)."""
@@ -55,7 +57,7 @@ class CurvedCells(NamedTuple):
         """Reference derivatives of order 1 or more, (cell, derivative, point, coordinate)."""
         if order > self.degree:
             return np.zeros((len(self.corners), count(self.dim, order), len(points), self.dim))
-        return bernstein.tabulate(self.degree - order, points) @ self.derivative_coefficients(order)
+        return _at(points, self.degree - order, self.derivative_coefficients(order))
 
     def stretch(self, points: np.ndarray, entity_dim: int) -> np.ndarray:
         """The measure (cell, point) of the cell or its last facet, over the straight one's."""
@@ -63,7 +65,7 @@ class CurvedCells(NamedTuple):
             return np.ones((len(self.corners), len(points)))
         tangents = self.derivatives(points, 1)
         if entity_dim == self.dim:
-            density = np.abs((cross(tangents[:, :-1]) * tangents[:, -1]).sum(axis=2))
+            density = np.abs(np.einsum("cpi,cpi->cp", cross(tangents[:, :-1]), tangents[:, -1]))
         else:
             density = np.linalg.norm(cross(tangents[:, :-1]), axis=2)
         straight = volumes(self.corners[:, : entity_dim + 1]) * factorial(entity_dim)
@@ -112,10 +114,28 @@ class CurvedCells(NamedTuple):
         return np.where(found[:, None], result, -np.inf)
 
 
+def _at(points: np.ndarray, degree: int, coefficients: np.ndarray) -> np.ndarray:
+    """Values (..., point, column) of polynomials (..., coefficient, column)."""
+    # The same points come again for each few cells, and their table costs more than the product.
+    if len(points) * coefficients.shape[-2] <= _CACHED_ENTRIES:
+        table = _table(degree, points.astype(float).tobytes(), points.shape)
+    else:
+        table = bernstein.tabulate(degree, points)
+    values = coefficients.mT.reshape(-1, table.shape[1]) @ table.T
+    return values.reshape(*coefficients.mT.shape[:-1], len(points)).mT
+
+
+@cached
+def _table(degree: int, points: bytes, shape: tuple[int, ...]) -> np.ndarray:
+    return bernstein.tabulate(degree, np.frombuffer(points).reshape(shape))
+
+
 def cross(tangents: np.ndarray) -> np.ndarray:
     """n (cell, point, coordinate) with n · w = det(tangents, w), from (cell, tangent, point, ·)."""
     if tangents.shape[1] == 0:
         return np.ones((len(tangents), *tangents.shape[2:]))
     if tangents.shape[1] == 1:
         return tangents[:, 0, :, ::-1] * [-1, 1]
-    return np.cross(tangents[:, 0], tangents[:, 1])
+    a, b = tangents.transpose(1, 3, 0, 2)
+    turns = (1, 2), (2, 0), (0, 1)
+    return np.stack([a[i] * b[j] - a[j] * b[i] for i, j in turns], axis=1).mT

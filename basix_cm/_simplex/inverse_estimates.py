@@ -6,9 +6,11 @@ an orthonormal basis at the facet's quadrature points.
 """
 
 import numpy as np
+import scipy.linalg
 
 from .._combinatorics.multiindex import multinomials
 from . import bernstein
+from .combinations import combined_derivatives
 from .curved import CurvedCells
 from .geometry import barycentric_gradients, volumes
 from .powers import symmetric_powers
@@ -22,9 +24,11 @@ def orthonormal_bases(cells: CurvedCells, degree: int) -> np.ndarray:
     table = bernstein.tabulate(degree, cells.straight_coordinates(points))
     table *= np.sqrt(weights)[:, :, None]
     try:
-        return np.linalg.inv(np.linalg.cholesky(table.mT @ table, upper=True))
+        triangles = np.linalg.cholesky(table.mT @ table, upper=True)
     except np.linalg.LinAlgError:
-        return np.linalg.inv(np.linalg.qr(table, mode="r"))
+        triangles = np.linalg.qr(table, mode="r")
+    inverses = [scipy.linalg.lapack.dtrtri(triangle.T, lower=True)[0].T for triangle in triangles]
+    return np.reshape(inverses, triangles.shape)
 
 
 def trace_constants(cells: CurvedCells, bases: np.ndarray, degree: int, orders: int) -> np.ndarray:
@@ -36,9 +40,9 @@ def trace_constants(cells: CurvedCells, bases: np.ndarray, degree: int, orders: 
     straight = cells.straight_coordinates(points)
     to_physical = symmetric_powers(barycentric_gradients(cells.corners)[:, :, 1:], orders - 1)
     for order in range(min(orders, degree + 1)):
-        lower = bernstein.tabulate(degree - order, straight) * np.sqrt(weights)[:, :, None]
         mixing = to_physical[order] * np.sqrt(multinomials(dim, order))[:, None]
-        table = mixing[:, None] @ bernstein.differentiated(lower, dim, degree, order)
+        scaled = mixing[:, None] * np.sqrt(weights)[:, :, None, None]
+        table = combined_derivatives(degree, straight, {order: scaled})
         table = (table.reshape(len(bases), -1, bases.shape[1]) @ bases).reshape(*weights.shape, -1)
         constants[:, order] = np.linalg.eigvalsh(table @ table.mT)[:, -1]
     return constants

@@ -1,10 +1,12 @@
 """Cell matrices in the Bernstein basis, where each cell has quadrature points of its own."""
 
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._simplex import bernstein
+from ..._simplex.combinations import combined_derivatives
 from .._forms.curved_batch import CurvedBatch
 from .._spaces.fields import Field, SmoothField
 from .contraction import Coefficients, Derivatives, reordered
@@ -34,8 +36,8 @@ def contract_curved(
         constant = {}
     varying = {pair: c for pair, c in coefficients.items() if pair not in constant}
     shape = (batch.size, test.field.polynomials_per_cell, trial.field.polynomials_per_cell)
-    pairs = max((left.number * right.number for left, right in varying), default=1)
-    entries = len(batch.rule.points) * max(shape[1:]) * pairs
+    rank = sum({min(pair, key=lambda each: each.order).number for pair in varying})
+    entries = len(batch.rule.points) * max(shape[1:]) * max(rank, 1)
     step, matrices = 1 + _CACHED_ENTRIES // entries, np.empty(shape)
     for start in range(0, batch.size, step):
         cells = slice(start, start + step)
@@ -97,37 +99,35 @@ def _by_points(
     points: slice,
     symmetric: bool,
 ) -> np.ndarray:
-    """Each pair of orders is summed on its higher side first, which leaves small products."""
+    """Each pair of orders is summed on its higher side first, which leaves few rows per point."""
     weights = batch.weights(cells)[:, points, None, None]
-
-    def table(basis: Basis, derivatives: Derivatives) -> np.ndarray:
-        """(cell, polynomial of the lower degree, point)."""
-        return batch.table(*basis, derivatives.degree - derivatives.order, cells)[:, points].mT
-
-    def combined(basis: Basis, derivatives: Derivatives, c: np.ndarray) -> np.ndarray:
-        """Σ_b c_ab ∂^b B_j as (cell, j, a and point), from c (cell, point, a, b)."""
-        factors = np.ascontiguousarray(c.transpose(3, 0, 2, 1))[:, None]
-        products = factors * table(basis, derivatives).transpose(1, 0, 2)[:, :, None]
-        products = products.reshape(*products.shape[:3], -1).transpose(2, 0, 1, 3)
-        return _raised(derivatives, products)
-
-    # By whether the test function is the lower side, and its derivatives: what multiplies them.
-    sums: dict[tuple[bool, Derivatives], np.ndarray] = {}
+    # By the lower side and its derivatives: for each order of the other side, c (·, ·, lower, ·).
+    sums: dict[tuple[int, Derivatives], dict[int, np.ndarray]] = defaultdict(dict)
     for (left, right), c in coefficients.items():
         weighted = weights * (c[cells, points] if c.shape[1] > 1 else c[cells])
         if left.order <= right.order:
-            share = 0.5 if symmetric and left == right else 1.0
-            key, product = (True, left), combined(trial, right, share * weighted)
+            sums[0, left][right.order] = weighted / 2 if symmetric and left == right else weighted
         elif not symmetric:
-            key, product = (False, right), combined(test, left, weighted.mT)
-        else:
-            continue
-        sums[key] = np.add(sums[key], product, out=product) if key in sums else product
-    parts = []
-    for (is_test, derivatives), product in sums.items():
-        by_derivative = product.reshape(*product.shape[:2], derivatives.number, -1)
-        lower = table(test if is_test else trial, derivatives)[:, None]
-        matrices = _raised(derivatives, lower @ by_derivative.transpose(0, 2, 3, 1))
-        parts.append(matrices if is_test else matrices.mT)
-    total = sum(parts[1:], parts[0])
+            sums[1, right][left.order] = weighted.mT
+    shape = (*weights.shape[:2], sum(derivatives.number for _, derivatives in sums))
+    # For the test and the trial function, by order: the weights (cell, point, row, derivative).
+    factors: tuple[dict[int, np.ndarray], ...] = {}, {}
+    start = 0
+    for (lower, derivatives), others in sums.items():
+        rows, unit = slice(start, start + derivatives.number), np.eye(derivatives.number)
+        for which, by_order in ((lower, {derivatives.order: unit}), (1 - lower, others)):
+            for order, c in by_order.items():
+                if order not in factors[which]:
+                    factors[which][order] = np.zeros((*shape, c.shape[-1]))
+                factors[which][order][:, :, rows] = c
+        start = rows.stop
+
+    def table(basis: Basis, by_order: dict[int, np.ndarray]) -> np.ndarray:
+        """(cell, point and row, polynomial)."""
+        smooth = isinstance(basis.field, SmoothField)
+        at = batch.straight_coordinates(basis.side, cells) if smooth else batch.rule.points[None]
+        values = combined_derivatives(basis.field.degree, at[:, points], by_order)
+        return values.reshape(len(values), -1, values.shape[3])
+
+    total = table(test, factors[0]).mT @ table(trial, factors[1])
     return total + total.mT if symmetric else total

@@ -23,7 +23,7 @@ from .rules import Rule
 #: About how many numbers a table of a piece holds.
 _TABLE_ENTRIES = 400_000
 #: A table with more numbers than this for each cell would crowd out all else that is kept.
-_KEPT_ENTRIES = 20_000
+_KEPT_ENTRIES = 10_000
 
 
 class CurvedBatch(Batch):
