@@ -129,3 +129,51 @@ def sine_problem(V, quadrature=None, **options):
 
 def unknowns(problem):
     return problem.solver.getOperators()[0].getSize()[0]
+
+
+def kirchhoff(V, poisson=0.3):
+    """The bending energy of a plate of unit stiffness, without its measure."""
+    u, v = (ufl.grad(ufl.grad(w(V))) for w in (ufl.TrialFunction, ufl.TestFunction))
+    return (1 - poisson) * ufl.inner(u, v) + poisson * ufl.tr(u) * ufl.tr(v)
+
+
+def manufactured(V, exact, stiffness=1):
+    """The forms of (c D^(m+1) u, D^(m+1) v), with the loads and fluxes that `exact` needs."""
+    order, n = V.ufl_element().smoothness + 1, ufl.FacetNormal(V.mesh)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    flux, L = stiffness * derivatives(exact, order), 0
+    for j in reversed(range(order)):
+        L += ufl.inner(ufl.dot(flux, n), derivatives(v, j)) * ufl.ds
+        flux = -ufl.div(flux)
+    a = stiffness * ufl.inner(derivatives(u, order), derivatives(v, order)) * ufl.dx
+    return a, L + flux * v * ufl.dx
+
+
+def finely(form, V):
+    """With quadrature that resolves waves, which UFL takes for cubics."""
+    degree = (2 if V.mesh.topology.dim == 3 else 3) * V.ufl_element().degree + 5
+    return ufl.Form(
+        [i.reconstruct(metadata={"quadrature_degree": degree}) for i in form.integrals()]
+    )
+
+
+def traces(exact, mesh, given):
+    """The values for `dirichletbc` that prescribe some normal derivatives of `exact`."""
+    values = []
+    for j in range(max(given) + 1):
+        value = derivatives(exact, j)
+        for _ in range(j):
+            value = ufl.dot(value, ufl.FacetNormal(mesh))
+        values.append(value if j in given else None)
+    return values
+
+
+def cell_count(mesh):
+    return mesh.topology.index_map(mesh.topology.dim).size_global
+
+
+def l_shape(n=1):
+    """(-1, 1)² less a quadrant, in 6 n² cells."""
+    points, cells = kuhn_grid(2, 2 * n)
+    centres = points[cells].mean(axis=1)
+    return from_arrays(2 * points - 1, cells[(centres[:, 0] < 0.5) | (centres[:, 1] > 0.5)])

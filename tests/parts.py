@@ -11,6 +11,8 @@ import numpy as np
 from dolfinx.io.gmsh import model_to_mesh
 from dolfinx.mesh import GhostMode
 
+from basix_cm import fem as cm
+
 
 class Part(NamedTuple):
     """`cm.curve(part.mesh, part.surfaces)` curves it."""
@@ -21,6 +23,9 @@ class Part(NamedTuple):
     #: Gmsh's numbers of its regions, and of its curves in 2D or its surfaces in 3D.
     cell_tags: dolfinx.mesh.MeshTags
     facet_tags: dolfinx.mesh.MeshTags
+
+    def curved(self, degree=6):
+        return cm.curve(self.mesh, self.surfaces, degree)
 
 
 def onto_sphere(radius=1.0, centre=(0, 0, 0)):

@@ -94,6 +94,7 @@ PUBLIC = {
         "Function": "V *name",
         "LinearProblem": f"a L bcs *u *method *refine {SOLVER}",
         "NonlinearProblem": f"F u bcs *J *method {SOLVER}",
+        "ReducedSystem": "V bcs",
         "assemble_matrix": "a",
         "assemble_vector": "L",
         "clamped": "V facets *tolerance",

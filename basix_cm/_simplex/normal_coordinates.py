@@ -54,6 +54,12 @@ class NormalCoordinates:
         along = product(t, reciprocal)
         return jets[:, : len(exponents)] * scale + [product(along, entry) for entry in normal]
 
+    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """C and its inverse, each (cell, point, ·, ·)."""
+        normal_powers = self._sizes[:, None, None] ** self._exponents[:, -1]
+        scale = self._powers[:, :, None] / normal_powers[..., None]
+        return self._forward * scale, self._inverse / scale.mT
+
     def projector(self, traces: int) -> np.ndarray:
         """(cell, point, α, β): the part of D^α v that the traces in a bit mask determine."""
         kept = (traces >> self._exponents[:, -1]) & 1

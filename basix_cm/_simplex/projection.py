@@ -11,6 +11,8 @@ from . import bernstein
 
 #: A fit is exact if it misses samples by less than this share of their size.
 ROUNDING = 32 * np.finfo(float).eps
+#: Data counts as resolved if the L2 error of its fit is below this share of its size.
+RESOLVED = 5e-7
 
 
 class Projection(NamedTuple):

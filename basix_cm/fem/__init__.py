@@ -13,6 +13,7 @@ from ._meshes.refinement import refine
 from ._solvers.eigen import EigenProblem
 from ._solvers.linear import LinearProblem
 from ._solvers.nonlinear import NonlinearProblem
+from ._solvers.system import ReducedSystem
 from ._spaces.space import functionspace
 
 __all__ = [
@@ -20,6 +21,7 @@ __all__ = [
     "Function",
     "LinearProblem",
     "NonlinearProblem",
+    "ReducedSystem",
     "assemble_matrix",
     "assemble_vector",
     "clamped",

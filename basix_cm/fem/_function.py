@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 import dolfinx.fem
 import numpy as np
@@ -13,13 +13,19 @@ import ufl
 from .._combinatorics.family import member, whole_number
 from .._simplex import bernstein, evaluation
 from .._simplex.limits import check_size
-from ._base.compat import NotStock, vector
+from ._base.compat import NotStock, same_mesh, vector
 from ._base.geometry import require_unmoved
 from ._base.parallel import collective_errors, one_thread_per_rank
 from ._base.search import Search, checked_points
 from ._base.shapes import barycentric
-from ._interpolation import interpolant
+from ._forms.sampling import Data, Sampler
+from ._interpolation.interpolant import interpolant
+from ._interpolation.nodal import is_symbolic, nodal_interpolant
+from ._interpolation.transfer import from_parents
 from ._spaces.space import FunctionSpace
+
+if TYPE_CHECKING:
+    import sympy
 
 
 class Function(NotStock, dolfinx.fem.Function):
@@ -32,6 +38,14 @@ class Function(NotStock, dolfinx.fem.Function):
     """
 
     _instead = "Pass uh.to_lagrange(), which is the same function as a dolfinx.fem.Function."
+
+    _stock_names: ClassVar = {
+        **dict.fromkeys(
+            ("split", "sub", "collapse"),
+            "Use uh[i] in forms, or call it on uh.to_lagrange(), which is a stock Function.",
+        ),
+        "interpolate_nonmatching": "Call uh.interpolate(u0) with a Function of basix_cm.fem.",
+    }
 
     # It derives from the stock class only so that every stock call ends at `_cpp_object`.
     _V = NotStock._cpp_object
@@ -59,23 +73,41 @@ class Function(NotStock, dolfinx.fem.Function):
         return twin
 
     @one_thread_per_rank()
-    def interpolate(self, u0: Any, symbols: Sequence[Any] | None = None) -> None:
-        """Set the function to an interpolant of optimal order. Collective.
+    def interpolate(
+        self, u0: Data | sympy.Basic, symbols: Sequence[sympy.Symbol] | None = None
+    ) -> None:
+        """Set the function to a near-best approximation of some data. Collective.
+
+        The data may be rough. A SymPy expression gets the paper's nodal interpolant instead.
 
         Args:
             u0: A callable of points (3, point) as in DOLFINx, a UFL expression, a smooth or
                 stock `Function`, a number, or a SymPy expression (a list or matrix of them for
                 a vector space). A smooth `Function` may live on another mesh.
             symbols: For SymPy, the symbol of each coordinate; by default those named x, y, z.
+
+        Example:
+            >>> uh.interpolate(lambda x: np.sin(x[0]) * x[1])
         """
-        space, source = self.function_space, u0
-        if isinstance(u0, Function) and u0.function_space.ufl_domain() != space.ufl_domain():
+        space, field = self.function_space, self.function_space._field
+        require_unmoved([field.geometry])
+        if is_symbolic(u0):
+            dofs = nodal_interpolant(field, space.value_shape, u0, symbols)
+        elif symbols is not None:
+            raise ValueError("symbols= is for SymPy expressions only.")
+        elif isinstance(u0, Function) and not same_mesh(u0.function_space.mesh, space.mesh):
+            dofs = u0._carried_to(space)
+        else:
+            dofs = _approximation(space, u0)
+        self.x.array[:] = field.stored(dofs)
 
-            def source(x: np.ndarray) -> np.ndarray:
-                return np.moveaxis(u0.eval(x.T), 0, -1)
-
-        field = space._field
-        self.x.array[:] = field.stored(interpolant(field, space.value_shape, source, symbols))
+    def _carried_to(self, space: FunctionSpace) -> np.ndarray:
+        own, field = self.function_space._field, space._field
+        require_unmoved([own.geometry])
+        alike = (own.dim, own.comm, self.ufl_shape) == (field.dim, field.comm, space.value_shape)
+        if alike and (sample := from_parents(field, own, own.expanded(self.x.array))):
+            return interpolant(space, sample, polynomial=own.degree <= field.degree)
+        return _approximation(space, lambda x: np.moveaxis(self.eval(x.T), 0, -1))
 
     @one_thread_per_rank()
     def eval(
@@ -132,11 +164,11 @@ class Function(NotStock, dolfinx.fem.Function):
         space, field = self.function_space, self.function_space._field
         require_unmoved([field.geometry])
         degree = field.degree if degree is None else whole_number("degree", degree, 1)
-        if degree not in space._lagrange_spaces:
+        if degree not in space._kept:
             check_size(member(field.dim, degree, 0))
             element = ("Lagrange", degree, space.value_shape or None)
-            space._lagrange_spaces[degree] = dolfinx.fem.functionspace(space.mesh, element)
-        target = space._lagrange_spaces[degree]
+            space._kept[degree] = dolfinx.fem.functionspace(space.mesh, element)
+        target = space._kept[degree]
         result = dolfinx.fem.Function(target, name=self.name)
         geometry, nodes = field.geometry, barycentric(target.element.interpolation_points)
         table = bernstein.tabulate(field.degree, nodes)
@@ -151,9 +183,28 @@ class Function(NotStock, dolfinx.fem.Function):
         result.x.scatter_forward()
         return result
 
+    def split(self) -> NoReturn:
+        raise self._no_such("split")
+
+    def sub(self, i: int) -> NoReturn:
+        raise self._no_such("sub")
+
+    def collapse(self) -> NoReturn:
+        raise self._no_such("collapse")
+
+    def interpolate_nonmatching(self, *arguments: object, **keywords: object) -> NoReturn:
+        raise self._no_such("interpolate_nonmatching")
+
     def evaluate(self, *arguments: Any) -> NoReturn:
         # UFL calls this for uh((x, y)).
         raise TypeError("Use uh.eval(points) for values at points.")
+
+
+def _approximation(space: FunctionSpace, data: Data) -> np.ndarray:
+    field = space._field
+    sampler = Sampler(field.geometry, "cell", data, space.value_shape)
+    owned = field.sorted_cells.select(slice(field.geometry.owned_cells))
+    return interpolant(space, lambda k: sampler.on_straight(owned, field.dim, k, field.degree))
 
 
 def _checked(x: Any, derivative: Any, dim: int) -> tuple[np.ndarray, tuple[int, ...]]:

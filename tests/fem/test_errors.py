@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import basix.ufl
 import dolfinx.fem.petsc
+import dolfinx.plot
 import numpy as np
 import pytest
 import sympy
@@ -60,6 +61,12 @@ def nan_in_one_corner(x):
 
 def fails_in_one_corner(x):
     return {False: x[0]}[bool(np.any(x[0] + x[1] < 0.2))]
+
+
+def macro_function(s, mixed=False):
+    element = basix.ufl.element("iso", "triangle", 1)
+    element = basix.ufl.mixed_element([s.P.ufl_element(), element]) if mixed else element
+    return fem.Function(fem.functionspace(s.mesh, element))
 
 
 PROBLEMS = [
@@ -187,6 +194,13 @@ FORMS = [
         "no value at a point",
         lambda s: cm.integrate(s.uh.dx(0, 0) * cm.point_measure(s.mesh, [0.5, 0.5])),
     ),
+    ("Macro elements such as 'iso'", lambda s: cm.integrate(macro_function(s) * dx)),
+    ("Macro elements", lambda s: cm.integrate(macro_function(s, mixed=True)[1] * dx)),
+    ("Macro elements", lambda s: s.uh.interpolate(macro_function(s))),
+    (
+        "Macro elements",
+        lambda s: cm.assemble_vector(ufl.TestFunction(macro_function(s).function_space) * dx),
+    ),
     ("CellAvg", lambda s: cm.integrate(ufl.cell_avg(s.uh) * dx)),
     (
         "CoordinateDerivative",
@@ -277,6 +291,17 @@ def write_vtk(s, path):
         lambda s, _: fem.Function(s.P).interpolate(s.uh),
         lambda s, path: dolfinx.io.VTXWriter(COMM, path / "u.bp", s.uh),
         lambda s, path: dolfinx.io.VTXWriter(COMM, path / "u.bp", [s.uh]),
+        lambda s, _: cm.Function(space(s.mesh, shape=(2,))).split(),
+        lambda s, _: cm.Function(space(s.mesh, shape=(2,))).sub(0),
+        lambda s, _: s.uh.collapse(),
+        lambda s, _: s.uh.interpolate_nonmatching(s.uh, None, None),
+        lambda s, _: s.V.tabulate_dof_coordinates(),
+        lambda s, _: s.V.num_sub_spaces,
+        lambda s, _: s.V.dofmap.dof_layout,
+        lambda s, _: space(s.mesh, shape=(2,)).sub(0).collapse(),
+        lambda s, _: fem.Function(space(s.mesh, shape=(2,)).sub(0)),
+        lambda s, _: cm.clamped(s.V).dof_indices(),
+        lambda s, _: dolfinx.plot.vtk_mesh(s.V),
         write_xdmf,
         write_vtk,
     ],

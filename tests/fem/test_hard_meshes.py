@@ -97,7 +97,11 @@ def test_refined_meshes_and_submeshes(dim):
     coarse.topology.create_entities(1)
     fine = dolfinx.mesh.refine(coarse)[0]
     cells = np.arange(fine.topology.index_map(dim).size_local, dtype=np.int32)
-    for mesh in (fine, dolfinx.mesh.create_submesh(fine, dim, cells)[0]):
+    for mesh in (
+        fine,
+        dolfinx.mesh.uniform_refine(coarse),
+        dolfinx.mesh.create_submesh(fine, dim, cells)[0],
+    ):
         assert recovery_error(mesh) < 1e-11
 
 
@@ -110,6 +114,35 @@ def test_ranks_may_differ_in_the_last_bit_but_no_more():
     mesh.geometry.x[:] += 1e-2 * noise
     with pytest.raises(ValueError, match="ranks disagree"):
         space(mesh)
+
+
+def test_meshes_that_share_a_ufl_domain_are_told_apart():
+    points, cells = kuhn_grid(2, 2)
+    domain, mine = (
+        ufl.Mesh(basix.ufl.element("P", "triangle", 1, shape=(2,))),
+        slice(None if COMM.rank == 0 else 0),
+    )
+    small, large = (
+        dolfinx.mesh.create_mesh(COMM, cells[mine], domain, size * points[mine]) for size in (1, 2)
+    )
+    u, w = cm.Function(space(small)), cm.Function(space(large))
+    stock = dolfinx.fem.Function(dolfinx.fem.functionspace(small, ("P", 2)))
+    for function in (u, w, stock):
+        function.interpolate(lambda x: x[0] ** 2)
+    assert [cm.integrate(f * ufl.dx) for f in (u, w, stock)] == pytest.approx(
+        [1 / 3, 16 / 3, 1 / 3]
+    )
+    V, x = u.function_space, ufl.SpatialCoordinate(small)
+    projected = cm.LinearProblem(energy(V, 0), x[0] ** 2 * ufl.TestFunction(V) * ufl.dx).solve()
+    u.interpolate(w)
+    assert [*u.eval([0.5, 0.5]), *projected.eval([0.5, 0.5])] == pytest.approx([0.25, 0.25])
+    for call in (
+        lambda: cm.integrate(u * w * ufl.dx),
+        lambda: w.interpolate(2 * u),
+        lambda: w.interpolate(stock),
+    ):
+        with pytest.raises(ValueError, match="another mesh"):
+            call()
 
 
 def test_a_slit_is_two_free_edges():
@@ -180,10 +213,12 @@ def test_unsupported_meshes_name_their_cause(create, message):
         cm.functionspace(mesh, basix_cm.ufl.element("triangle"))
 
 
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [1, 2, 3])
 def test_a_mesh_without_ghost_cells(dim):
     mesh = slanted(dim, 2, ghost=GhostMode.none)
     assert recovery_error(mesh) < 1e-10
+    beam = dolfinx.mesh.create_unit_interval(COMM, 8, ghost_mode=GhostMode.none)
+    assert plate(space(beam)).solve().eval([0.5]) == pytest.approx(1 / 384)
     if COMM.size > 1:
         with pytest.raises(ValueError, match="ghost cells"):
             cm.integrate(1 * ufl.dS(mesh))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
 
 # This module must load without DOLFINx, to say that it is missing.
 if TYPE_CHECKING:
@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     import numpy.typing as npt
     from dolfinx.common import IndexMap
     from dolfinx.la import Vector
+    from dolfinx.mesh import Mesh
 
 _HOW_TO_GET = (
     "Use a conda-forge, Spack or Docker installation of FEniCSx 0.11, or, on Linux x86-64 with "
@@ -57,13 +58,18 @@ def vector(index_map: IndexMap, block_size: int, dtype: npt.DTypeLike) -> Vector
     return la.vector(index_map, block_size, dtype)
 
 
-def mesh_of(domain: Any) -> Any:
+def mesh_of(domain: Any) -> Mesh:
     """The DOLFINx mesh behind a UFL domain."""
     from dolfinx.mesh import Mesh
 
     if domain.ufl_cargo() is None:
         raise ValueError("The form is not defined on a DOLFINx mesh.")
     return Mesh(domain.ufl_cargo(), domain)
+
+
+def same_mesh(first: Mesh, second: Mesh) -> bool:
+    """Their UFL domains cannot tell: `create_mesh` lets two meshes share one."""
+    return first._cpp_object is second._cpp_object
 
 
 def tags_belong_to(tags: Any, mesh: Any) -> bool:
@@ -80,10 +86,24 @@ class NotStock:
     """Stops stock DOLFINx, which reaches for `_cpp_object` before it uses any object."""
 
     _instead: str
+    #: Attributes of the stock class that cannot exist here, each with what to use instead.
+    _stock_names: ClassVar[dict[str, str]] = {}
 
     @property
     def _cpp_object(self) -> NoReturn:
         # DOLFINx catches TypeError and AttributeError to try other overloads.
         raise RuntimeError(
             f"Stock DOLFINx cannot use a basix_cm {type(self).__name__}. {self._instead}"
+        )
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> NoReturn:
+            if name in self._stock_names:
+                raise self._no_such(name)
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def _no_such(self, name: str) -> NotImplementedError:
+        return NotImplementedError(
+            f"A basix_cm {type(self).__name__} has no {name}. {self._stock_names[name]}"
         )

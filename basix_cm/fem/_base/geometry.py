@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 import numpy.typing as npt
-from dolfinx.mesh import Mesh, exterior_facet_indices
+from dolfinx.mesh import Mesh
 
 from ..._basix_element import cell_member
 from ..._combinatorics.family import complement, entities
@@ -37,6 +37,8 @@ class Geometry(Shapes):
         with collective_errors(self.comm):
             if not np.isfinite(self._x).all():
                 raise ValueError("The mesh has NaN or infinite coordinates.")
+            if self._x[:, self.dim :].any() and mesh.geometry.dim > self.dim:
+                raise ValueError("The mesh is a curve or surface that leaves its line or plane.")
             if np.abs(agreed - self._x).max(initial=0) > 1e-12 * np.abs(agreed).max(initial=0):
                 raise ValueError(
                     "The ranks disagree on where their shared vertices are. Move each vertex by a "
@@ -205,9 +207,20 @@ class Geometry(Shapes):
 
     def boundary_facets(self) -> np.ndarray:
         """The owned facets on the boundary of the domain."""
-        self.cell_entities(self.dim - 1)
-        self.topology.create_connectivity(self.dim - 1, self.dim)
-        return exterior_facet_indices(self.topology)
+        return boundary_facets(self.mesh)
+
+
+def boundary_facets(mesh: Mesh) -> np.ndarray:
+    """The owned facets on the boundary of a mesh. Collective."""
+    topology, dim = mesh.topology, mesh.topology.dim
+    topology.create_entities(dim - 1)
+    topology.create_connectivity(dim - 1, dim)
+    topology.create_connectivity(dim, dim - 1)
+    owned, index_map = topology.index_map(dim).size_local, topology.index_map(dim - 1)
+    facets = topology.connectivity(dim, dim - 1).array[: owned * (dim + 1)]
+    # In 1D without ghosts, `exterior_facet_indices` also gives the vertices between ranks.
+    cells = share(index_map, np.bincount(facets, minlength=local_size(index_map)), add_ghosts=True)
+    return np.flatnonzero(cells[: index_map.size_local] == 1).astype(np.int32)
 
 
 def local_entities(dim: int, local_vertices: np.ndarray) -> np.ndarray:
@@ -236,9 +249,10 @@ def _check_kind(mesh: Mesh) -> None:
             f"The mesh is {mesh.geometry.x.dtype}, which leaves no digits for high derivatives. "
             "Create it with dtype=np.float64."
         )
-    if mesh.geometry.dim != mesh.topology.dim:
+    # `uniform_refine` pads the coordinates of a flat mesh to three, but UFL's dimension is right.
+    if (space_dim := mesh.ufl_domain().geometric_dimension) != mesh.topology.dim:
         raise ValueError(
-            f"The mesh is a {mesh.topology.dim}D curve or surface in {mesh.geometry.dim}D, where "
+            f"The mesh is a {mesh.topology.dim}D curve or surface in {space_dim}D, where "
             f"cells share no Cartesian derivatives. If it is flat, create it with "
             f"gdim={mesh.topology.dim}."
         )
@@ -251,7 +265,7 @@ def check_not_pinched(geometry: Geometry) -> None:
     Euler characteristic of its link: at most 1, unless the link falls apart.
     """
     dim, topology = geometry.dim, geometry.topology
-    facets = Geometry.boundary_facets(geometry)
+    facets = boundary_facets(geometry.mesh)
     for d in range(dim - 1):
         index_map = topology.index_map(d)
         counts = np.zeros((local_size(index_map), 2), dtype=np.int64)

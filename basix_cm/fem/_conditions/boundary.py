@@ -38,30 +38,34 @@ class Boundary:
             self.complaint = creases.complaint()
         self.planes = planes.select(~geometry.curved_facets[at])
         self.prescribed = masks[self.planes.side.facets]
-        self._highest = field.degree + _EXTRA_DEGREE
-        self._points = projection(field.dim - 1, 0, self._highest).points
+        self.sampled_degree = field.degree + _EXTRA_DEGREE
 
-    def samples(self) -> np.ndarray:
-        """The present data, (normal order, component, facet, point)."""
+    def samples(self, degree: int) -> np.ndarray:
+        """The present data (normal order, component, facet, point), for a `projection`."""
         field, side = self.field, self.planes.side
-        samples = np.zeros(
-            (field.smoothness + 1, field.components, len(side.cells), len(self._points))
-        )
+        points = (degree + 1) ** (field.dim - 1)
+        samples = np.zeros((field.smoothness + 1, field.components, len(side.cells), points))
         for bc in self._bcs:
             rows = np.flatnonzero(bc._chosen[side.facets])
             for order, sampler in bc._data.items():
-                values = sampler.on_straight(side.select(rows), field.dim - 1, self._highest)
+                values = sampler.on_straight(
+                    side.select(rows), field.dim - 1, degree, self.sampled_degree
+                )
                 samples[order][np.ix_(bc._components, rows)] = values
         return samples
 
     def degree_of(self, samples: np.ndarray) -> int:
         """The lowest degree that fits to rounding. Each further one would only amplify noise."""
         tolerance = ROUNDING * np.abs(samples).max(axis=(2, 3), initial=0)[:, :, None]
-        for degree in range(self._highest):
-            if np.all(misfit(self.field.dim - 1, degree, self._highest, samples) <= tolerance):
+        for degree in range(self.sampled_degree):
+            if np.all(
+                misfit(self.field.dim - 1, degree, self.sampled_degree, samples) <= tolerance
+            ):
                 return degree
-        return self._highest
+        return self.sampled_degree
 
     def polynomials(self, samples: np.ndarray, degree: int) -> np.ndarray:
         """Samples fitted on each facet, (normal order, facet, coefficient, component)."""
-        return projection(self.field.dim - 1, degree, self._highest)(samples).transpose(0, 2, 3, 1)
+        return projection(self.field.dim - 1, degree, self.sampled_degree)(samples).transpose(
+            0, 2, 3, 1
+        )

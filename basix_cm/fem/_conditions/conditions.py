@@ -1,7 +1,8 @@
 """The conditions that users state."""
 
+from copy import copy
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import numpy.typing as npt
@@ -21,6 +22,9 @@ class Condition(NotStock):
     """A condition on all components of a space, or on one."""
 
     _instead = "Pass it to a problem of basix_cm.fem."
+    _stock_names: ClassVar = dict.fromkeys(
+        ("dof_indices", "g", "set"), "Pass it to a problem, or to basix_cm.fem.ReducedSystem."
+    )
 
     def __init__(self, V: FunctionSpace | Component) -> None:
         self._space = _whole_space(V)
@@ -64,6 +68,12 @@ class DirichletBC(Condition):
             order: Sampler(self._geometry, "exterior_facet", data, self._shape)
             for order, data in given.items()
         }
+
+    def _below(self, order: int) -> "DirichletBC | None":
+        """The condition on the lower normal derivatives alone."""
+        lower = copy(self)
+        lower._data = {j: data for j, data in self._data.items() if j < order}
+        return lower if lower._data else None
 
 
 class PointSupport(Condition):

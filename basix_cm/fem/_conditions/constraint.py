@@ -5,6 +5,7 @@ the data.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import dolfinx.fem
@@ -24,6 +25,7 @@ from .boundary import Boundary
 from .conditions import Condition, DirichletBC, PointSupport
 from .curved import CurvedBoundary
 from .interior import check_both_sides
+from .refit import Refit
 from .tied import TiedConditions
 from .traces import Traces
 
@@ -85,7 +87,7 @@ class SmoothConstraint(Constraint):
 
     def __init__(self, field: SmoothField, bcs: Sequence[Condition]) -> None:
         super().__init__(field)
-        self._on_facets = on_facets = [bc for bc in bcs if isinstance(bc, DirichletBC)]
+        self.on_facets = on_facets = [bc for bc in bcs if isinstance(bc, DirichletBC)]
         self._supports = [bc for bc in bcs if isinstance(bc, PointSupport)]
         self._boundary = Boundary(field, on_facets) if on_facets else None
         self.complaint = self._boundary.complaint if self._boundary else None
@@ -104,6 +106,7 @@ class SmoothConstraint(Constraint):
         for support in self._supports:
             self.free[self._supported(support)] = False
         self.free = self.share(self.free)
+        self._refit = Refit(self._boundary, partial(_lower, field, bcs)) if self._boundary else None
         self._tied: list[TiedConditions] = []
         if field.ties:
             self._tie()
@@ -113,7 +116,7 @@ class SmoothConstraint(Constraint):
     ) -> None:
         index_map = self.field.skeleton.index_maps[entity_dim]
         mixes = np.any(blocks.any(axis=3) & ~free, axis=(1, 2))
-        if not anywhere(index_map.comm, mixes.any()):
+        if not anywhere(self.field.comm, mixes.any()):
             return
         extension = np.zeros((local_size(index_map), *blocks.shape[1:]))
         extension[owned[mixes]] = blocks[mixes]
@@ -164,14 +167,14 @@ class SmoothConstraint(Constraint):
     def lift(self) -> np.ndarray:
         """g, from the present data, which is also read for the curved facets."""
         values = np.zeros(self.field.size)
-        given = any(not sampler.is_zero for bc in self._on_facets for sampler in bc._data.values())
+        given = any(not sampler.is_zero for bc in self.on_facets for sampler in bc._data.values())
         given = anywhere(self.field.comm, given)
         if given and self.field.ties:
-            check_both_sides(self.field, self._on_facets)
+            check_both_sides(self.field, self.on_facets)
         if self.curved:
             self.curved.update()
         if self._boundary and given:
-            samples = self._boundary.samples()
+            samples = self._boundary.samples(self._boundary.sampled_degree)
             degree = self._boundary.degree_of(samples)
             values = self._lift_facets(self._boundary, samples, degree)
             worst = max(self.field.comm.allgather(degree))
@@ -183,7 +186,12 @@ class SmoothConstraint(Constraint):
             self._lift_support(support, values)
         for component, tied in enumerate(self._tied):
             tied.lift(values[component :: self.field.components])
-        return self.share(values)
+        values = self.share(values)
+        if self._refit and given and (better := self._refit.improved(values, samples)) is not None:
+            free_part = better * self.free
+            self.extend(free_part)
+            values = better - free_part
+        return values
 
     def _lift_facets(self, boundary: Boundary, samples: np.ndarray, degree: int) -> np.ndarray:
         values, data = np.zeros(self.field.size), boundary.polynomials(samples, degree)
@@ -243,6 +251,15 @@ class SmoothConstraint(Constraint):
                     if d == 0:
                         result.vertices[hit, entity[0]] = basis.vertices[hit, entity[0]] @ factor
         return result
+
+
+def _lower(
+    field: SmoothField, bcs: Sequence[Condition], order: int
+) -> tuple[np.ndarray, scipy.sparse.csr_array]:
+    """The free DOFs and Z, for the supports and the traces below an order."""
+    kept = [bc._below(order) if isinstance(bc, DirichletBC) else bc for bc in bcs]
+    constraint = SmoothConstraint(field, [bc for bc in kept if bc])
+    return constraint.free, constraint.matrix()
 
 
 def _mixing(

@@ -1,17 +1,261 @@
-"""The error of a solution, cell by cell."""
+"""The error of a solution, cell by cell.
 
+The square of a cell's indicator is the sum of its share of these squared L2 norms, each times its
+weight: the strong residual, the jumps of the fluxes, the residuals of natural conditions and of
+point loads, and by how much the traces miss their data or the other side's.
+"""
+
+from collections import defaultdict
 from collections.abc import Sequence
+from functools import cache
 
 import dolfinx.fem
+import numpy as np
 
-from .._conditions.constraint import Constraint
-from .._forms.form import Form
+from ..._combinatorics.multiindex import multiindices
+from ..._simplex.projection import collapsed_rule, projection
+from .._base.geometry import require_unmoved
+from .._base.halo import Halo, facet_pairs
+from .._base.parallel import anywhere, share
+from .._base.shapes import Side
+from .._conditions.conditions import prescribed_traces
+from .._conditions.constraint import Constraint, SmoothConstraint
+from .._forms.by_parts import derivatives_of, multiplicity
+from .._forms.expansion import Factor
+from .._forms.graph import Scalar
+from .._forms.rules import Rule, quadrature
+from .._spaces.fields import SmoothField
+from .natural import Edges, Reduction
+from .residual import Residual, Solved, is_global
+from .weights import Weights, bands
+
+#: Data that is no polynomial is resolved up to this far above the element's degree.
+_EXTRA_DEGREE = 3
 
 
-def indicators(
-    constraints: Sequence[Constraint],
-    functions: list[dolfinx.fem.Function],
-    operator: Form,
-    others: list[tuple[float, Form]],
-) -> dolfinx.fem.Function:
-    raise NotImplementedError("Error estimates are not available yet.")
+def indicators(constraints: Sequence[Constraint], solved: Solved) -> dolfinx.fem.Function:
+    """Collective."""
+    require_unmoved([geometry for _, form in solved.forms for geometry in form.inputs.geometries])
+    residual = Residual(solved)
+    estimate, geometry = _Estimate(residual), residual.geometry
+    with np.errstate(all="ignore"):
+        for block, constraint in enumerate(constraints):
+            if not is_global(constraint.field):
+                estimate.add_block(block, constraint)
+        estimate.add_points()
+    squares = share(geometry.topology.index_map(geometry.dim), estimate.squares, add_ghosts=True)
+    if anywhere(geometry.comm, not np.isfinite(squares).all()):
+        raise ValueError(
+            "The strong residual is NaN or infinite. It needs derivatives of the form's "
+            "coefficients; check any division, root or logarithm in them."
+        )
+    eta = dolfinx.fem.Function(dolfinx.fem.functionspace(geometry.mesh, ("DG", 0)), name="error")
+    eta.x.array[eta.function_space.dofmap.list[:, 0]] = np.sqrt(squares)
+    return eta
+
+
+class _Estimate:
+    def __init__(self, residual: Residual) -> None:
+        self._residual, self._geometry = residual, residual.geometry
+        self._weights, self._dim = Weights(residual), residual.geometry.dim
+        self._loaded = residual.loaded_facets
+        #: For each owned and ghost cell, what this rank has found.
+        self.squares = np.zeros(len(self._geometry.vertices))
+
+    def add_block(self, block: int, constraint: Constraint) -> None:
+        geometry, field = self._geometry, constraint.field
+        self._add_cells(block)
+        if field.smoothness < 0:
+            return
+        special = self._loaded | (field.interfaces if isinstance(field, SmoothField) else False)
+        for sides in facet_pairs(geometry, ~geometry.exterior & ~special):
+            self._add_jumps(block, sides)
+        domains = [
+            [geometry.sides(geometry.exterior)],
+            *facet_pairs(geometry, special & ~geometry.exterior),
+        ]
+        self._add_natural(block, domains, _prescribed(constraint, self._residual))
+        if isinstance(constraint, SmoothConstraint):
+            self._add_data(block, constraint)
+            for sides in facet_pairs(geometry, geometry.curved_facets & ~geometry.exterior):
+                self._add_gaps(block, sides)
+
+    def _rule(self, entity_dim: int, degree: int) -> Rule:
+        return quadrature(self._dim, entity_dim, {}, max(degree, 2), degree // 2)
+
+    def _add(self, sides: list[Side], squares: np.ndarray, weights: np.ndarray) -> None:
+        """Add norms (..., entity) with weights (..., cell). Two cells share them evenly."""
+        terms = int(np.prod(squares.shape[:-1]))
+        squares, weights = (each.reshape(terms, each.shape[-1]) for each in (squares, weights))
+        own = weights[:, sides[0].cells]
+        if len(sides) == 1:
+            np.add.at(self.squares, sides[0].cells, np.sum(own * squares, axis=0))
+            return
+        halo = None if sides[1].ranks is None else Halo(self._geometry, sides[1])
+        cells = (halo.asked if halo else sides[1]).cells
+        other = halo.fetch(weights[:, cells].T).T if halo else weights[:, cells]
+        # The harmonic mean: a force on an interface is carried by its stiff side.
+        half = np.sum(squares / (1 / own + 1 / other), axis=0)
+        np.add.at(self.squares, sides[0].cells, half)
+        np.add.at(self.squares, cells, halo.hand_back(half) if halo else half)
+
+    def _add_cells(self, block: int) -> None:
+        residual, field = self._residual, self._residual.fields[block]
+        strong = [residual.by_parts.residual(block, i) for i in range(field.components)]
+        sides = [self._geometry.whole_cells(np.arange(self._geometry.owned_cells))]
+        rule = Rule(self._dim, *collapsed_rule(self._dim, field.degree + 1 + (self._dim < 3)))
+        squares = residual.evaluator.squares(strong, sides, rule, bands(field, rule.points))
+        self._add(sides, squares, self._weights.dual(block, 0, 0))
+
+    def _factors(self, block: int) -> list[Factor]:
+        components = range(self._residual.fields[block].components)
+        return [factor for i in components for factor in self._residual.factors(block, i)]
+
+    def _add_jumps(self, block: int, sides: list[Side]) -> None:
+        residual, factors = self._residual, self._factors(block)
+        jumps = [residual.on_facet(factor, 2, loaded=False) for factor in factors]
+        rule = self._rule(self._dim - 1, 2 * residual.fields[block].degree - 2)
+        weights = [
+            self._weights.dual(block, sum(f.derivative), 1)[f.component]
+            / multiplicity(f.derivative)
+            for f in factors
+        ]
+        near = bands(residual.fields[block], rule.points[:, :-1])
+        self._add(sides, residual.evaluator.squares(jumps, sides, rule, near), np.array(weights))
+
+    def _add_gaps(self, block: int, sides: list[Side]) -> None:
+        """The jumps of the solution itself, across curved facets."""
+        residual, factors = self._residual, self._factors(block)
+        jumps = [
+            residual.graph.subtract(residual.value(f), residual.value(f._replace(side=1)))
+            for f in factors
+        ]
+        rule = self._rule(self._dim - 1, 2 * residual.fields[block].degree)
+        weights = [
+            self._weights.primal(block, sum(f.derivative))[f.component] * multiplicity(f.derivative)
+            for f in factors
+        ]
+        whole = np.ones((len(rule.points), 1))
+        self._add(sides, residual.evaluator.squares(jumps, sides, rule, whole), np.array(weights))
+
+    def _add_natural(self, block: int, domains: list[list[Side]], prescribed: np.ndarray) -> None:
+        residual, geometry, field = self._residual, self._geometry, self._residual.fields[block]
+        order, degree = field.smoothness, field.degree + _EXTRA_DEGREE * (1 + geometry.has_curves)
+        fit = projection(self._dim - 1, degree, degree)
+        rule = Rule(self._dim, fit.points, fit.weights)
+        for component in range(field.components):
+            masks = [prescribed[*sides[0].facets, component] for sides in domains]
+            if not anywhere(geometry.comm, np.any(np.concatenate(masks) < 2 ** (order + 1) - 1)):
+                continue
+            factors = residual.factors(block, component)
+            edges = Edges(geometry, degree) if self._dim == 3 and order else None
+            for sides, mask in zip(domains, masks, strict=True):
+                scalars = [residual.on_facet(factor, len(sides)) for factor in factors]
+                used = [sum(f.derivative) for f, c in zip(factors, scalars, strict=True) if c != 0]
+                self._require_bounded(block, max(used, default=-1), 1, "facets")
+                cells = geometry.curved(sides[0])
+                reduction = Reduction(
+                    cells, order, degree, *residual.evaluator.values(scalars, sides, rule)
+                )
+                traces = range(order + 1)
+                squares = [
+                    reduction.squares(j, bands(field, fit.points)) * (1 - (mask >> j & 1))
+                    for j in traces
+                ]
+                weights = [self._weights.dual(block, j, 1)[component] for j in traces]
+                self._add(sides, np.array(squares), np.array(weights))
+                if edges and order > 2:
+                    raise NotImplementedError(
+                        "In 3D, error_indicators takes natural conditions and interfaces up to "
+                        "smoothness 2. Prescribe all traces on the whole boundary."
+                    )
+                if edges:
+                    edges.add(reduction, sides[0], mask)
+            if edges:
+                holders, on_edges = edges.squares(
+                    bands(field, projection(1, degree, degree).points)
+                )
+                weights = [self._weights.dual(block, j, 2)[component] for j in range(2)]
+                self._add([geometry.whole_cells(holders)], on_edges, np.array(weights))
+
+    def _add_data(self, block: int, constraint: SmoothConstraint) -> None:
+        residual, field, bcs = self._residual, constraint.field, constraint.on_facets
+        if not bcs:
+            return
+        graph, masks = residual.graph, prescribed_traces(field, bcs)
+        side = self._geometry.sides(masks.any(axis=2))
+        rule = Rule(self._dim, *collapsed_rule(self._dim - 1, field.degree + _EXTRA_DEGREE + 1))
+        traces, normal = range(field.smoothness + 1), residual.inputs.spatial.normal()
+
+        def trace(order: int, component: int) -> Scalar:
+            total: Scalar = 0.0
+            for derivative in derivatives_of(self._dim, order):
+                term = graph.multiply(
+                    multiplicity(derivative),
+                    residual.value(Factor(block, component, 0, derivative)),
+                )
+                for axis in np.repeat(range(self._dim), derivative):
+                    term = graph.multiply(term, normal[axis])
+                total = graph.add(total, term)
+            return total
+
+        scalars = [trace(j, i) for j in traces for i in range(field.components)]
+        found, measures = residual.evaluator.values(scalars, [side], rule)
+        found = found.reshape(len(traces), field.components, *measures.shape)
+        given = found.copy()
+        for bc in bcs:
+            rows = np.flatnonzero(bc._chosen[side.facets])
+            for order, sampler in bc._data.items():
+                given[order][np.ix_(bc._components, rows)] = sampler(side.select(rows), rule)
+        squares = np.concatenate(np.sum((found - given) ** 2 * measures, axis=3))
+        self._add([side], squares, np.concatenate([self._weights.primal(block, j) for j in traces]))
+
+    def add_points(self) -> None:
+        residual, geometry = self._residual, self._geometry
+        # A spring and a load at one point must be added before they are squared.
+        forces: dict[tuple[int, tuple, Factor], float] = defaultdict(float)
+        for integrand in residual.points:
+            (side,), rule, tests = (
+                integrand.sides,
+                integrand.rule,
+                [v for v, _ in integrand.terms if v],
+            )
+            values, _ = residual.evaluator.values(list(integrand.terms.values()), [side], rule)
+            for (number, row, point), value in np.ndenumerate(values):
+                at = rule.points[point, np.argsort(side.order[row])]
+                forces[side.cells[row], tuple(at.round(12)), tests[number]] += value
+        forces = {
+            key: f for key, f in forces.items() if not is_global(residual.fields[key[2].block])
+        }
+        for block in range(len(residual.fields)):
+            orders = [sum(v.derivative) for (*_, v), f in forces.items() if v.block == block and f]
+            self._require_bounded(block, max(orders, default=-1), self._dim, "points")
+        dual = cache(self._weights.dual)
+        for (cell, at, test), force in forces.items():
+            corners, order = geometry.vertices[cell], sum(test.derivative)
+            # Interpolation is exact at the vertices, and nearly so close to them.
+            distance = np.linalg.norm(corners - np.array(at) @ corners, axis=1).min()
+            nearness = min(1, distance * self._weights.wave_numbers[test.block][cell])
+            weight = dual(test.block, order, self._dim)[test.component, 0, cell]
+            self.squares[cell] += nearness * weight * force**2
+
+    def _require_bounded(self, block: int, order: int, codimension: int, where: str) -> None:
+        unbounded = order >= 0 and not self._weights.is_bounded(block, order, codimension)
+        if anywhere(self._geometry.comm, unbounded):
+            raise NotImplementedError(
+                f"error_indicators cannot estimate this problem: its terms on {where} give the "
+                "solution an infinite energy. Spread them over a region."
+            )
+
+
+def _prescribed(constraint: Constraint, residual: Residual) -> np.ndarray:
+    """The masks (cell, opposite vertex, component) of the prescribed traces."""
+    if isinstance(constraint, SmoothConstraint):
+        return prescribed_traces(constraint.field, constraint.on_facets)
+    # A stock condition holds on a facet if it fixes every basis function that is not zero there.
+    field, cells = constraint.field, np.arange(len(residual.geometry.vertices))
+    free = constraint.free[field.indices(cells)]
+    basis = field.basis(np.zeros(1, dtype=int)).rest[0]
+    on_facets = multiindices(field.dim + 1, field.degree) == 0
+    touching = on_facets.T @ np.abs(basis) > 1e-9
+    return (np.einsum("fd,cdi->cfi", touching, free.astype(int)) == 0).astype(np.int64)

@@ -4,9 +4,10 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import ufl
+from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_arguments
 
-from .._base.compat import mesh_of
+from .._base.compat import mesh_of, same_mesh
 
 #: A UFL form, or None, with its place in nested lists; () for a form that stands alone.
 Placed = tuple[tuple[int, ...], Any]
@@ -95,12 +96,22 @@ def block_spaces(blocks: list[Placed], rank: int, known: list[list[Any]] | None)
     return [[row[block] for block in range(len(row))] for row in found]
 
 
-def common_mesh(blocks: list[Placed], spaces: list[list[Any]]) -> Any:
-    used = [space.ufl_domain() for row in spaces for space in row]
-    used += [integral.ufl_domain() for _, form in blocks for integral in integrals_of(form)]
+def common_mesh(blocks: list[Placed], spaces: list[list[Any]]) -> Mesh:
+    forms = [form for _, form in blocks if isinstance(form, ufl.Form)]
+    own = [space for row in spaces for space in row]
+    used = [space.ufl_domain() for space in own]
+    used += [integral.ufl_domain() for form in forms for integral in form.integrals()]
+    # Two meshes may share a UFL domain, so the spaces are asked first.
+    read = (function.ufl_function_space() for form in forms for function in form.coefficients())
+    meshes = [V.mesh for V in (*own, *read) if hasattr(V, "mesh") and V.ufl_domain() in used]
     if len({id(domain.ufl_cargo()) for domain in used}) != 1:
         raise ValueError(
             "The form must live on exactly one mesh, but it is empty or has a space or measure of "
             "another mesh. Submeshes are not supported."
         )
-    return mesh_of(used[0])
+    if not all(same_mesh(mesh, meshes[0]) for mesh in meshes):
+        raise ValueError(
+            "The form has functions of another mesh that was created with the same ufl.Mesh. "
+            "Interpolate them onto this mesh first."
+        )
+    return meshes[0] if meshes else mesh_of(used[0])

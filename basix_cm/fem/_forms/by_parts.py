@@ -15,7 +15,8 @@ from math import factorial, prod
 import numpy as np
 
 from ..._combinatorics.multiindex import multiindices
-from .expansion import Factor
+from .._base.parallel import anywhere
+from .expansion import Factor, Terms
 from .graph import Scalar
 from .integrals import Integrand
 from .leaves import Derivative, Table, TableLeaf, raised
@@ -64,22 +65,26 @@ class ByParts:
         return self._tensors[factor]
 
 
-def cell_terms(inputs: Inputs, integrands: list[Integrand]) -> dict[Factor, Scalar]:
-    """All cell terms of a linear form, each times the indicator of its domain. Collective."""
+def summed_over_cells(inputs: Inputs, integrands: list[Integrand]) -> Terms:
+    """All cell terms, each times the indicator of its domain. Collective."""
     geometry, graph = inputs.geometry, inputs.graph
-    total: dict[Factor, Scalar] = defaultdict(float)
+    total: Terms = defaultdict(float)
     for integrand in integrands:
         if integrand.kind == "cell":
-            cells, indicator = integrand.sides[0].cells, 1.0
-            if geometry.comm.allreduce(geometry.owned_cells - len(cells)):
-                inside = np.bincount(cells, minlength=len(geometry.vertices)).astype(float)
-                indicator = graph.leaf(TableLeaf(Table(geometry.share_cells(inside)), 0))  # type: ignore[assignment]
-            for (test, _), c in integrand.terms.items():
-                assert test is not None
+            cells, inside = integrand.sides[0].cells, None
+            if anywhere(geometry.comm, len(cells) < geometry.owned_cells):
+                marks = np.bincount(cells, minlength=len(geometry.vertices)).astype(float)
+                inside = graph.leaf(TableLeaf(Table(geometry.share_cells(marks)), 0))
+            for pair, c in integrand.terms.items():
                 # A product would let in the NaN that a coefficient may be outside its domain.
-                term = c if indicator == 1.0 else graph.apply(np.where, indicator, c, 0.0)
-                total[test] = graph.add(total[test], term)
+                term = graph.apply(np.where, inside, c, 0.0) if inside else c
+                total[pair] = graph.add(total[pair], term)
     return dict(total)
+
+
+def cell_terms(inputs: Inputs, integrands: list[Integrand]) -> dict[Factor, Scalar]:
+    """The same for a linear form, by the factors of its test function."""
+    return {test: c for (test, _), c in summed_over_cells(inputs, integrands).items() if test}
 
 
 def multiplicity(derivative: Derivative) -> float:

@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh, MeshTags
 
 from ..._simplex.geometry import barycentric_coordinates
 from .._base.compat import tags_belong_to
-from .._base.geometry import Geometry
+from .._base.geometry import Geometry, boundary_facets
 from .._base.halo import facet_pairs
 from .._base.parallel import anywhere
 from .._base.search import Search, common_points
@@ -71,7 +71,7 @@ def sides(geometry: Geometry, kind: str, marker: Any, data: Any) -> list[list[Si
         tagged = _tagged(geometry, kind, marker, data)
         if geometry.is_periodic and kind == "exterior_facet":
             # A seam is no boundary, but a tag may name one side of it.
-            members = Geometry.boundary_facets(geometry)
+            members = boundary_facets(geometry.mesh)
         crosses = geometry.is_periodic and kind == "interior_facet"
         seam = seam & geometry.marked(tagged) if crosses else np.zeros_like(seam)
         members = np.intersect1d(members, tagged)
@@ -95,7 +95,7 @@ def _all_members(geometry: Geometry, kind: str) -> np.ndarray:
     if kind == "exterior_facet":
         return boundary
     interior = np.setdiff1d(
-        np.arange(topology.index_map(dim).size_local), Geometry.boundary_facets(geometry)
+        np.arange(topology.index_map(dim).size_local), boundary_facets(geometry.mesh)
     )
     cells = np.diff(topology.connectivity(dim, geometry.dim).offsets)[interior]
     if anywhere(geometry.comm, np.any(cells < 2)):

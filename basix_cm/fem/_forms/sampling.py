@@ -1,11 +1,14 @@
 """Values of the user's data at the points of a rule: numbers, callables and UFL expressions."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
+import numpy.typing as npt
 import ufl
 
+from ..._combinatorics.multiindex import count
 from ..._simplex import bernstein
 from ..._simplex.evaluation import real_array
 from ..._simplex.projection import least_squares, projection
@@ -20,6 +23,9 @@ from .integrals import values_at
 from .rules import Rule
 from .spatial import straightened
 from .terminals import Inputs
+
+#: A number, an array or a list, a UFL expression, or a callable of points (3, point).
+Data: TypeAlias = npt.ArrayLike | ufl.core.expr.Expr | Callable[[np.ndarray], npt.ArrayLike]
 
 
 class Scalars:
@@ -91,15 +97,17 @@ class Sampler:
             real_array("The data", values)
         return values
 
-    def on_straight(self, side: Side, entity_dim: int, degree: int) -> np.ndarray:
+    def on_straight(
+        self, side: Side, entity_dim: int, degree: int, fitted_degree: int
+    ) -> np.ndarray:
         """Values at the points of `projection` on straight cells or their last facets. Collective.
 
-        Where a cell is curved, the data is read on the true entity, and fitted at that degree.
+        Where a cell is curved, the data is read on the true entity, and fitted at a degree.
         """
         geometry, fit = self._inputs.geometry, projection(entity_dim, 0, degree)
         rule = Rule(geometry.dim, fit.points)
         values, curved = self(side, rule), np.flatnonzero(geometry.is_curved[side.cells])
-        step = 1 + 10**6 // len(rule.points) ** 2
+        step = 1 + 10**6 // (len(rule.points) * count(entity_dim + 1, fitted_degree))
         for rows in np.split(curved, range(step, len(curved), step)) if len(curved) else ():
             cells = geometry.curved(side.select(rows))
             shifts = np.abs(cells.offsets(rule.points)).max(axis=(1, 2))
@@ -107,9 +115,11 @@ class Sampler:
             rows, cells = rows[moved], cells.select(moved)
             points = cells.straight_coordinates(rule.points)[:, :, : entity_dim + 1]
             weights = fit.weights * cells.stretch(rule.points, entity_dim)
-            fitted = least_squares(degree, points, weights, np.moveaxis(values[:, rows], 0, 2))
+            fitted = least_squares(
+                fitted_degree, points, weights, np.moveaxis(values[:, rows], 0, 2)
+            )
             level = fitted[:, :1]
-            fitted = bernstein.tabulate(degree, fit.points) @ (fitted - level) + level
+            fitted = bernstein.tabulate(fitted_degree, fit.points) @ (fitted - level) + level
             values[:, rows] = np.moveaxis(fitted, 2, 0)
         return values
 

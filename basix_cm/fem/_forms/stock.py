@@ -28,6 +28,7 @@ def source(function: dolfinx.fem.Function) -> Source:
     space = function.function_space
     check_real(function.x.array)
     element = space.ufl_element()
+    require_polynomial(space)
     if is_lagrange_type(space):
         return Source(StockField(space), function.x.array)
     if element.is_quadrature:
@@ -53,6 +54,17 @@ def source(function: dolfinx.fem.Function) -> Source:
         copy.interpolate(twin)
 
     return Source(StockField(copy.function_space), copy.x.array, refresh)
+
+
+def require_polynomial(space: dolfinx.fem.FunctionSpace) -> None:
+    element = space.ufl_element()
+    if not (element.is_mixed or element.is_quadrature) and (
+        element.basix_element.polyset_type != basix.PolysetType.standard
+    ):
+        raise NotImplementedError(
+            f"Macro elements such as {element.family_name!r} are not supported: they are not one "
+            "polynomial on a cell. Use a Lagrange space on a refined mesh."
+        )
 
 
 def _positions(space: dolfinx.fem.FunctionSpace) -> np.ndarray:

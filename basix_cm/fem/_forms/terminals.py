@@ -5,8 +5,10 @@ from typing import Any
 
 import dolfinx.fem
 import numpy as np
+import ufl
 import ufl.classes as uc
 
+from .._base.compat import same_mesh
 from .._base.geometry import Geometry
 from .._spaces.fields import Field, SmoothField, StockField, is_lagrange_type
 from .._spaces.space import FunctionSpace
@@ -25,6 +27,7 @@ def field_of(space: Any) -> Field:
         raise TypeError(
             "Create spaces with basix_cm.fem.functionspace or dolfinx.fem.functionspace."
         )
+    stock.require_polynomial(space)
     if not is_lagrange_type(space) or len(space.component()):
         raise NotImplementedError(
             f"Test and trial functions of {str(space.ufl_element())[:80]} are not supported. Use "
@@ -95,7 +98,7 @@ class Inputs:
         if not isinstance(terminal, uc.FormArgument):
             raise unsupported(terminal)
         space = terminal.ufl_function_space()
-        self._check_domain(space.ufl_domain())
+        self._check_domain(space.ufl_domain(), getattr(space, "mesh", None))
         if isinstance(terminal, uc.Argument):
             block, field = argument(terminal)
             # A function without values stands in for the argument while it is differentiated.
@@ -142,8 +145,11 @@ class Inputs:
                 return graph.dot(row, [line[component[1]] for line in self.spatial.bend(number)[1]])
         return straight(type(quantity), *component)
 
-    def _check_domain(self, domain: Any) -> None:
-        if domain.ufl_cargo() is not self.geometry.mesh.ufl_domain().ufl_cargo():
+    def _check_domain(self, domain: ufl.Mesh, mesh: dolfinx.mesh.Mesh | None = None) -> None:
+        own = self.geometry.mesh
+        if not (
+            same_mesh(mesh, own) if mesh else domain.ufl_cargo() is own.ufl_domain().ufl_cargo()
+        ):
             raise ValueError(
                 "A function or coordinate of another mesh was found. Interpolate it onto this "
                 "mesh first; submeshes are not supported."

@@ -24,7 +24,7 @@ def check_mesh(mesh: Mesh) -> None:
         raise ValueError(f"The mesh has {cell} cells. Use intervals, triangles or tetrahedra.")
     if mesh.geometry.x.dtype != np.float64:
         raise ValueError(f"The mesh is {mesh.geometry.x.dtype}. Create it with dtype=np.float64.")
-    if mesh.geometry.dim != mesh.topology.dim:
+    if mesh.ufl_domain().geometric_dimension != mesh.topology.dim:
         raise ValueError(
             f"The mesh is a {mesh.topology.dim}D curve or surface in {mesh.geometry.dim}D. If it "
             f"is flat, create it with gdim={mesh.topology.dim}."
@@ -64,16 +64,6 @@ def links(mesh: Mesh, dim: int, lower: int) -> np.ndarray:
     topology.create_entities(lower)
     topology.create_connectivity(dim, lower)
     return topology.connectivity(dim, lower).array.reshape(-1, comb(dim + 1, lower + 1))
-
-
-def boundary_facets(mesh: Mesh) -> np.ndarray:
-    """The owned facets on the boundary. Collective."""
-    dim = mesh.topology.dim
-    facets = links(mesh, dim, dim - 1)[: mesh.topology.index_map(dim).size_local]
-    index_map = mesh.topology.index_map(dim - 1)
-    # In 1D without ghosts, `exterior_facet_indices` also gives the vertices between ranks.
-    cells = share(index_map, np.bincount(facets.ravel(), minlength=local_size(index_map)), True)
-    return np.flatnonzero(cells[: index_map.size_local] == 1).astype(np.int32)
 
 
 def vertex_nodes(mesh: Mesh) -> np.ndarray:

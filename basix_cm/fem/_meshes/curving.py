@@ -9,6 +9,7 @@ from dolfinx.mesh import Mesh
 from ..._combinatorics.family import whole_number
 from ..._combinatorics.multiindex import multiindices
 from ..._simplex.jacobian import least_jacobians
+from .._base.geometry import boundary_facets
 from .._base.parallel import anywhere, collective_errors, share
 from . import arrays
 from .arrays import comm_of
@@ -60,7 +61,7 @@ def curve(
     """
     arrays.check_mesh(mesh)
     comm, dim = comm_of(mesh), mesh.topology.dim
-    boundary = arrays.boundary_facets(mesh)
+    boundary = boundary_facets(mesh)
     with collective_errors(comm):
         degree = whole_number("degree", degree, 1)
         if degree > _HIGHEST_DEGREE:

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._base.compat import tags_belong_to
+from .._base.geometry import boundary_facets
 from .._base.parallel import collective_errors, largest_magnitude
 from . import arrays
 from .arrays import comm_of
@@ -166,7 +167,7 @@ def _curved(lineage: Lineage, periodic: bool) -> Mesh:
     SHAPED[fine] = parts_of(shaped_facets(coarse))
     if surfaces:
         SURFACES[fine] = surfaces
-    groups = [arrays.boundary_facets(fine), SHAPED[fine], *(facets for _, facets in surfaces)]
+    groups = [boundary_facets(fine), SHAPED[fine], *(facets for _, facets in surfaces)]
     outer, shaped, *listed = arrays.facet_keys(fine, groups)
 
     cells, bulges = lineage.bulges()

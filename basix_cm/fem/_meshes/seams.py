@@ -14,6 +14,7 @@ from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
 from ..._combinatorics.multiindex import multiindices, position
+from .._base.geometry import boundary_facets
 from .._base.parallel import collective_errors
 from . import arrays
 from .arrays import comm_of, place
@@ -154,7 +155,7 @@ def match_seams(mesh: Mesh, translations: np.ndarray, complete: bool = True) -> 
 
 
 def _boundary(mesh: Mesh) -> _Boundary:
-    dim, topology, facets = mesh.topology.dim, mesh.topology, arrays.boundary_facets(mesh)
+    dim, topology, facets = mesh.topology.dim, mesh.topology, boundary_facets(mesh)
     keys, nodes = arrays.facet_nodes(mesh, facets)
     order = np.argsort(arrays.entity_keys(mesh, dim - 1)[facets], axis=1)
     vertices = np.take_along_axis(arrays.links(mesh, dim - 1, 0)[facets], order, axis=1)

@@ -5,6 +5,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 
 from ..._combinatorics.family import entities
+from .._base.geometry import boundary_facets
 from .._base.parallel import share
 from . import arrays
 from .patch import ROUNDING
@@ -21,7 +22,7 @@ def shaped_facets(mesh: Mesh) -> np.ndarray:
     dim = mesh.topology.dim
     if dim == 1 or arrays.degree_of(mesh) == 1:
         return SHAPED.get(mesh, np.zeros(0, dtype=np.int32))
-    boundary = arrays.boundary_facets(mesh)
+    boundary = boundary_facets(mesh)
     outer = boundary[_is_curved(arrays.facet_nodes(mesh, boundary)[1], dim - 1)]
     if mesh in SHAPED:
         return np.union1d(SHAPED[mesh], outer)

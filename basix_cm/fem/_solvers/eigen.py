@@ -7,6 +7,7 @@ import scipy.linalg
 from ..._combinatorics.family import whole_number
 from ..._progress import progress
 from .._base.parallel import one_thread_per_rank
+from .._estimates.residual import Solved, data_of
 from . import solutions
 from .failures import Singular, reason_name
 from .operator import Operator
@@ -97,6 +98,7 @@ class EigenProblem:
             found, vectors = self._search(self._pencil, count)
         values, vectors = self._refine(self._pencil, found, vectors)
         self._options.report_unused()
+        self._data = data_of(self._stated)
         self._found = list(zip(values.tolist(), self._a.scale * vectors, strict=True))
         modes = []
         for vector in vectors:
@@ -117,14 +119,14 @@ class EigenProblem:
         """
         a, b = self._stated
         if not self._found:
-            return self._system._indicators(None, a, [])
+            return self._system._indicators(None)
         if whole_number("index", index) >= len(self._found):
             raise ValueError(
                 f"index is {index}, but the last solve found {len(self._found)} modes."
             )
-        (value, unknowns), functions = self._found[index], solutions.new_functions(self._spaces)
-        solutions.assign(functions, self._unknowns.extend(unknowns))
-        return self._system._indicators(functions, a, [(-value, b)])
+        value, unknowns = self._found[index]
+        mode = self._unknowns.extend(unknowns)
+        return self._system._indicators(Solved([(1.0, a), (-value, b)], mode, [], self._data))
 
     def _search(self, pencil: Pencil, count: int) -> tuple[np.ndarray, np.ndarray]:
         """The largest μ of B x = μ (A - σ B) x, and their vectors as rows."""

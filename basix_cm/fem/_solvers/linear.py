@@ -4,6 +4,7 @@ import dolfinx.fem
 from petsc4py import PETSc
 
 from .._base.parallel import one_thread_per_rank
+from .._estimates.residual import Solved, data_of
 from . import refinement, solutions
 from .inverse import Inverse
 from .operator import Operator
@@ -47,13 +48,14 @@ class LinearProblem:
         form = square_form(a)
         spaces = form.spaces[0]
         self._system = system = ReducedSystem(spaces, bcs)
-        self._stated, self._solved = (form, system._compile(L)), False
+        self._stated = form, system._compile(L)
+        self._solved: Solved | None = None
         self._a, self._load = system._bilinear(form), system._weak.linear(self._stated[1])
         self._functions = solutions.new_functions(spaces) if u is None else solutions.listed(u)
         solutions.check_spaces(self._functions, spaces)
         blocked = len(spaces) > 1 or isinstance(a, list | tuple)
         self._u = u if u is not None else self._functions if blocked else self._functions[0]
-        self._operator = Operator(self._a.form, system._unknowns)
+        self._operator = Operator(self._a.form, system._unknowns, self._a.with_data)
         ksp = PETSc.KSP().create(form.comm)
         ksp.setOptionsPrefix(self._options.prefix)
         self._inverse = Inverse(self._operator, ksp, method, self._options, one_triangle=True)
@@ -78,15 +80,17 @@ class LinearProblem:
         operator, unknowns = self._operator, self._operator.unknowns
         lift = unknowns.lift()
         self._a.update()
-        load = self._system._assemble(self._load) - self._system._data(self._a)
+        load = self._system._assemble(self._load)
         if unknowns.total:
             self._inverse.update()
             scaled = operator.scale * load
-            values = refinement.solve(operator, self._inverse, scaled, lift, self._refine)
+            given = None if self._system._is_homogeneous(lift) else lift
+            values = refinement.solve(operator, self._inverse, scaled, given, self._refine)
             lift = operator.dofs(values, lift)
             self._options.report_unused()
+        a, L = self._stated
+        self._solved = Solved([(1.0, a), (-1.0, L)], lift, [], data_of(self._stated))
         solutions.assign(self._functions, lift)
-        self._solved = True
         return self._u
 
     @one_thread_per_rank()
@@ -98,5 +102,4 @@ class LinearProblem:
         Example:
             >>> msh, _ = refine(msh, problem.error_indicators())
         """
-        a, L = self._stated
-        return self._system._indicators(self._functions if self._solved else None, a, [(-1.0, L)])
+        return self._system._indicators(self._solved)

@@ -10,6 +10,7 @@ from petsc4py import PETSc
 
 from .._assembly.vectors import require_finite
 from .._base.parallel import anywhere, one_thread_per_rank
+from .._estimates.residual import Solved, data_of
 from .._forms.form import Form
 from . import solutions
 from .convergence import is_root
@@ -77,7 +78,8 @@ class NonlinearProblem:
             raise ValueError("F does not depend on u. Write it in terms of the Function u.")
         self._system = system = ReducedSystem(spaces, bcs)
         self._forms = system._weak.nonlinear(residual, jacobian, self._functions)
-        self._form, self._stated, self._solved = self._forms.linear or residual, residual, False
+        self._form, self._stated = self._forms.with_data, residual
+        self._solved: Solved | None = None
         self._operator = Operator(self._forms.form, system._unknowns)
         self._work = system._unknowns.vector(np.zeros(system._unknowns.size))
         self._snes = SNES().create(jacobian.comm)
@@ -126,7 +128,9 @@ class NonlinearProblem:
             raise
         self._lagged.end()
         self._options.report_unused()
-        self._solved = True
+        F, found = self._stated, solutions.arrays(self._functions)
+        unknowns = [F.inputs.source_of(function) for function in self._functions]
+        self._solved = Solved([(1.0, F)], found, unknowns, data_of([F]))
         return self._u
 
     @one_thread_per_rank()
@@ -136,7 +140,7 @@ class NonlinearProblem:
         The 2-norm of its values over all ranks estimates the error in the energy norm.
         That is the norm of the Jacobian at the solution.
         """
-        return self._system._indicators(self._functions if self._solved else None, self._stated, [])
+        return self._system._indicators(self._solved)
 
     def _solve(self, guess: list[np.ndarray], lag: bool = False) -> None:
         operator, unknowns = self._operator, self._operator.unknowns

@@ -1,5 +1,7 @@
 """A bilinear form on the free unknowns, both as a matrix and matrix-free."""
 
+from functools import cache, partial
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -30,7 +32,8 @@ class Operator:
     the derivatives of the function at quadrature points.
     """
 
-    def __init__(self, form: Form, unknowns: Unknowns) -> None:
+    def __init__(self, form: Form, unknowns: Unknowns, with_data: Form | None = None) -> None:
+        """`with_data` is the form to apply with a lift, if curved facets have data too."""
         free_dropped(form.comm)
         self.form, self.unknowns = form, unknowns
         self._target: Target | None = None
@@ -38,6 +41,8 @@ class Operator:
         self.scale = np.ones(unknowns.size)
         self._trial = [np.zeros(field.size) for field in form.fields[1]]
         self._action = form.action(self._trial)
+        twin = with_data if with_data and with_data is not form else None
+        self._lifted_action = cache(partial(twin.action, self._trial)) if twin else None
         self._assembled_with: list[np.ndarray] | None = None
 
     @property
@@ -140,4 +145,4 @@ class Operator:
         """S Zᵀ A (g + Z S y), without the matrix."""
         for trial, array in zip(self._trial, self.dofs(values, lift), strict=True):
             trial[:] = array
-        return self.load(self._action)
+        return self.load(self._lifted_action() if lift and self._lifted_action else self._action)

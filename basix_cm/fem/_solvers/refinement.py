@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._base.parallel import anywhere
 from .inverse import Inverse
 from .operator import Operator
 
@@ -17,14 +16,18 @@ Norm = Callable[[np.ndarray], float]
 
 
 def solve(
-    operator: Operator, inverse: Inverse, load: np.ndarray, lift: list[np.ndarray], refine: bool
+    operator: Operator,
+    inverse: Inverse,
+    load: np.ndarray,
+    lift: list[np.ndarray] | None,
+    refine: bool,
 ) -> np.ndarray:
-    """The scaled unknowns y with `operator.apply(y, lift) = load`."""
+    """The scaled unknowns y with `operator.apply(y, lift) = load`; None is zero data."""
 
     def residual(values: np.ndarray) -> np.ndarray:
         return load - operator.apply(values, lift)
 
-    lifted = anywhere(operator.unknowns.comm, any(array.any() for array in lift))
+    lifted = lift is not None
     right = residual(np.zeros_like(load)) if lifted else load
     inverse.ksp.setConvergenceHistory(reset=True)
     ksp, norm = inverse.ksp, operator.unknowns.norm

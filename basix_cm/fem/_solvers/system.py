@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from functools import cached_property
-from math import perm
 from typing import TypeVar
 
 import cachetools
@@ -13,17 +12,18 @@ import ufl
 from petsc4py import PETSc
 
 from ..._simplex.evaluation import real_array
-from ..._simplex.geometry import edge_lengths
 from .._assembly import matrices
 from .._assembly.target import Target
 from .._assembly.unknowns import Unknowns
 from .._assembly.vectors import contributions, require_finite
-from .._base.parallel import anywhere, collective_errors, one_thread_per_rank, share
+from .._base.compat import same_mesh
+from .._base.parallel import anywhere, collective_errors, one_thread_per_rank
 from .._conditions.constraint import constraints
 from .._estimates.indicators import indicators
+from .._estimates.residual import Solved
 from .._forms.form import Form
 from .._forms.terminals import field_of
-from .._spaces.fields import Field, SmoothField
+from .._spaces.sizes import dof_sizes
 from .._weak.forms import Completed, WeakTerms
 from . import solutions
 from .types import Bilinear, Conditions, Functions, Linear, Space
@@ -57,11 +57,10 @@ class ReducedSystem:
         self, V: Space | Sequence[Space] | ufl.MixedFunctionSpace, bcs: Conditions = None
     ) -> None:
         blocks = V.ufl_sub_spaces() if isinstance(V, ufl.MixedFunctionSpace) else V
-        # A component of a space is a tuple too.
-        self._blocked = type(blocks) in (list, tuple)
+        self._blocked = isinstance(blocks, list | tuple)
         self._spaces: list = list(blocks) if self._blocked else [blocks]
         fields = [field_of(space) for space in self._spaces]
-        if len({space.mesh.ufl_domain() for space in self._spaces}) != 1:
+        if not fields or not all(same_mesh(V.mesh, self._spaces[0].mesh) for V in self._spaces):
             raise ValueError("Give at least one space, and all spaces on the same mesh.")
         self._unknowns = Unknowns(constraints(self._spaces, fields, bcs))
         self._weak = WeakTerms(self._unknowns.constraints)
@@ -111,13 +110,13 @@ class ReducedSystem:
             )
             self._imposing.add(residual.imposes_conditions)
             residual.update()
-            form = residual.linear or residual.form
+            form = residual.with_data
         values = self._assemble(form)
         if a is not None and not self._is_homogeneous(lift):
             hold = self._compiled.get(("hold", _identity(a)), (a, False))[1]
             completed = self._kept(("matrix", hold), a, lambda: self._bilinear(a, hold=hold))
             completed.update()
-            values -= self._assemble(completed.form.action(lift)) + self._data(completed)
+            values -= self._assemble(completed.with_data.action(lift))
         return self._unknowns.vector(self._scale * values).copy()
 
     @one_thread_per_rank()
@@ -167,16 +166,10 @@ class ReducedSystem:
         solutions.check_spaces(functions, self._spaces)
         return self._weak.nonlinear(self._compile(F), None, functions, hold=False)
 
-    def _indicators(
-        self,
-        functions: list[dolfinx.fem.Function] | None,
-        operator: Form,
-        others: list[tuple[float, Form]],
-    ) -> dolfinx.fem.Function:
-        """For the residual `operator` + Σ weight · form; bilinear forms act on the functions."""
-        if functions is None:
+    def _indicators(self, solved: Solved | None) -> dolfinx.fem.Function:
+        if solved is None:
             raise RuntimeError("There is no solution to estimate the error of: call solve() first.")
-        return indicators(self._unknowns.constraints, functions, operator, others)
+        return indicators(self._unknowns.constraints, solved)
 
     def _assemble(self, form: Form) -> np.ndarray:
         """Zᵀ b."""
@@ -184,21 +177,13 @@ class ReducedSystem:
         require_finite(form, np.isfinite(values).all())
         return values
 
-    def _data(self, completed: Completed) -> np.ndarray | float:
-        """What the data on curved facets, as last read, adds to a(u, ·)."""
-        if completed.linear is None or self._is_homogeneous([]):
-            return 0.0
-        return self._assemble(completed.linear)
-
     def _is_homogeneous(self, lift: list[np.ndarray]) -> bool:
         weak = [each.curved.array for each in self._unknowns.constraints if each.curved]
         return not anywhere(self._unknowns.comm, any(array.any() for array in (*lift, *weak)))
 
     @cached_property
     def _scale(self) -> np.ndarray:
-        return self._unknowns.select(
-            [_dof_sizes(each.field) for each in self._unknowns.constraints]
-        )
+        return self._unknowns.select([dof_sizes(each.field) for each in self._unknowns.constraints])
 
 
 def square_form(a: Bilinear, spaces: list[list[Space]] | None = None) -> Form:
@@ -220,23 +205,3 @@ def _frozen(form: object) -> object:
 
 def _identity(form: object) -> Hashable:
     return tuple(map(_identity, form)) if isinstance(form, list | tuple) else id(form)
-
-
-def _dof_sizes(field: Field) -> np.ndarray:
-    """How large each DOF is in a function of size one that varies from cell to cell."""
-    if not isinstance(field, SmoothField):
-        return np.ones(field.size)
-    owned = slice(field.geometry.owned_cells)
-    lengths = np.log(edge_lengths(field.geometry.vertices[owned]).max(axis=1))
-    sums, orders = (
-        np.zeros((field.size // field.components, 2)),
-        np.zeros(field.layout.size, dtype=int),
-    )
-    for block in (block for blocks in field.layout.blocks.values() for block in blocks):
-        orders[block.dofs] = block.order
-    logarithms = np.log([float(perm(field.degree, s)) for s in orders]) - np.outer(lengths, orders)
-    np.add.at(
-        sums, field.dofmap.list[owned], np.stack([logarithms, np.ones_like(logarithms)], axis=2)
-    )
-    total, cells = share(field.dofmap.index_map, sums, add_ghosts=True).T
-    return np.repeat(np.exp(total / cells), field.components)

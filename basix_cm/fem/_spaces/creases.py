@@ -26,7 +26,7 @@ _WALL_DISTANCE = 1.3e-4
 _MAX_TILT = 0.1
 #: A corner counts as resolved once the error that its cells leave is about this small.
 _RESOLVED = 3e-3
-#: Clamped corners are taken for a curve from this many on.
+#: So many creases are no accident.
 _MANY = 6
 
 
@@ -103,6 +103,11 @@ class Creases:
         for patch in np.unique(patches[self._facets[0, doubtful]]):
             members = np.flatnonzero(patches == patch)
             points = self._corners[members].reshape(-1, self._dim)
+            # A few slight creases may be meant, unless the coordinates are seen to be rounded.
+            digits = points * 10.0 ** (7 - np.ceil(np.log10(np.abs(points) + (points == 0))))
+            rounded = np.abs(digits - digits.round()).max() < 1e-4
+            if not rounded and np.sum(patches[self._facets[0, doubtful]] == patch) < _MANY:
+                continue
             points = points - points.mean(axis=0)
             normal = np.linalg.svd(points, full_matrices=False)[2][-1]
             normal *= np.sign(normal @ self._normals[members[0]])

@@ -1,6 +1,6 @@
 """DOF numbers, derived from the index maps of the nodes."""
 
-from typing import NoReturn
+from typing import ClassVar, NoReturn
 
 import numpy as np
 import scipy.sparse
@@ -9,7 +9,7 @@ from ..._combinatorics.multiindex import ragged_arange
 from ..._simplex.functionals import Layout
 from .._base import compat
 from .._base.compat import NotStock
-from .._base.parallel import offset, share
+from .._base.parallel import lasting, offset, share
 from .skeleton import Skeleton
 
 
@@ -20,6 +20,7 @@ class DofMap(NotStock):
     """
 
     _instead = "Use the functions of basix_cm.fem."
+    _stock_names: ClassVar = {"dof_layout": "Use the space of uh.to_lagrange()."}
 
     def __init__(self, skeleton: Skeleton, layout: Layout, order: np.ndarray, bs: int) -> None:
         self.bs = self.index_map_bs = bs
@@ -55,13 +56,14 @@ class TiedDofMap(NotStock):
     """The DOFs of a space with interfaces: the independent ones of a `DofMap`."""
 
     _instead = DofMap._instead
+    _stock_names: ClassVar = DofMap._stock_names
 
     def __init__(
         self, every: DofMap, independent: np.ndarray, extension: scipy.sparse.csr_array
     ) -> None:
         self.bs = self.index_map_bs = every.bs
         self._every, self._extension = every, extension[:, independent]
-        owned, comm = every.index_map.size_local, every.index_map.comm
+        owned, comm = every.index_map.size_local, lasting(every.index_map.comm)
         size, ghosts = int(independent[:owned].sum()), independent[owned:]
         numbers = share(every.index_map, offset(comm, size) + np.cumsum(independent) - 1)
         holders = np.asarray(every.index_map.owners)[ghosts]

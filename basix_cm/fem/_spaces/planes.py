@@ -68,7 +68,7 @@ class Stars:
         self.parts, side = entities(planes.corners.shape[1] - 1, entity_dim), planes.side
         index_map = skeleton.index_maps[entity_dim]
         local = skeleton.at(side.cells, side.order[:, self.parts]).T.ravel().astype(np.int32)
-        self.route = Route(index_map.comm, owners(index_map)[local])
+        self.route = Route(skeleton.comm, owners(index_map)[local])
         self.senders = self.route.send(index_map.local_to_global(local)) - index_map.local_range[0]
         receivers = skeleton.firsts[entity_dim][self.senders] if by_family else self.senders
         self.nodes, self._receivers = np.unique(receivers, return_inverse=True)

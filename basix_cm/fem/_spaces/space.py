@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Hashable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar
 
 import basix
 import numpy as np
@@ -24,6 +26,11 @@ from .dofmap import DofMap, TiedDofMap
 from .fields import SmoothField
 from .periodic import PeriodicGeometry
 
+_COMPONENTS = (
+    "V.sub(i) is for conditions. Use u[i] in forms, uh.to_lagrange().sub(i) for output, and "
+    "basix_cm.fem.functionspace for a scalar space."
+)
+
 
 class FunctionSpace(NotStock, ufl.FunctionSpace):
     """A globally C^m space. Create it with `functionspace`.
@@ -39,6 +46,14 @@ class FunctionSpace(NotStock, ufl.FunctionSpace):
         "Function.interpolate take UFL expressions as they are."
     )
 
+    _stock_names: ClassVar = {
+        "tabulate_dof_coordinates": "Most DOFs are derivatives; use the space of uh.to_lagrange().",
+        "dofmaps": "Use dofmap, or the space of uh.to_lagrange().",
+        # dolfinx.plot.vtk_mesh takes it for a mesh.
+        "topology": "To draw it, use basix_cm.fem.plot or the space of uh.to_lagrange().",
+        **dict.fromkeys(("collapse", "component", "contains", "num_sub_spaces"), _COMPONENTS),
+    }
+
     # dolfinx.fem.Function and Expression reach for this first.
     element = NotStock._cpp_object
 
@@ -50,7 +65,7 @@ class FunctionSpace(NotStock, ufl.FunctionSpace):
                 f'a {mesh.topology.cell_name()}. Create it with cell="{mesh.topology.cell_name()}".'
             )
         member = check_size(element._member)
-        with collective_errors(mesh.comm):
+        with collective_errors(geometry.comm):
             check_cells(member, geometry.vertices)
         check_not_pinched(geometry)
         super().__init__(mesh.ufl_domain(), element)
@@ -79,13 +94,20 @@ class FunctionSpace(NotStock, ufl.FunctionSpace):
         return Component(self, int(i))
 
     @cached_property
-    def _lagrange_spaces(self) -> dict[int, Any]:
-        """The targets of `Function.to_lagrange`, by degree."""
+    def _kept(self) -> dict[Hashable, Any]:
+        """What functions of the space need again and again, such as Lagrange spaces."""
         return {}
 
 
-class Component(NamedTuple):
+@dataclass(frozen=True)
+class Component(NotStock):
     """One component of a vector-valued space."""
+
+    _instead = _COMPONENTS
+    _stock_names: ClassVar = dict.fromkeys(
+        ("collapse", "dofmap", "element", "mesh", "sub", "tabulate_dof_coordinates", "ufl_element"),
+        _COMPONENTS,
+    )
 
     space: FunctionSpace
     component: int

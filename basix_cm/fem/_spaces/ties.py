@@ -127,7 +127,7 @@ class Ties:
         """From each knot's free DOFs and weighted extension, those of all owned and ghost DOFs."""
         index_map = self._dofmap.index_map
         size, width = local_size(index_map), max((len(k.weights) for k in knots), default=1)
-        width = max(index_map.comm.allgather(width))
+        width = max(self._skeleton.comm.allgather(width))
         # A family is numbered alike on all ranks, so a row can name columns by their distance.
         free, distances, values = (
             np.ones(size, dtype=bool),

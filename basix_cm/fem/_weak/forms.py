@@ -1,6 +1,7 @@
 """Forms with the terms that curved facets need. On a straight mesh they stay as they are."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from copy import copy
 from typing import NamedTuple
 
 import dolfinx.fem
@@ -10,8 +11,9 @@ from .._conditions.constraint import Constraint
 from .._forms.calculus import substitute
 from .._forms.form import Form, applied
 from .._forms.integrals import Integrand
-from .._forms.leaves import FunctionLeaf, Leaf, Source, TraceLeaf
+from .._forms.leaves import Leaf, Source, TraceLeaf
 from .._forms.spatial import linearised
+from .._forms.steps import Steps
 from .facets import weak_facets
 from .nitsche import Nitsche, by_weakness
 from .penalty import Penalty
@@ -21,16 +23,19 @@ class Completed(NamedTuple):
     """A bilinear form or a Jacobian, with its weak terms."""
 
     form: Form
-    #: The linear form that goes with it: the residual, or what the data of the conditions adds.
-    linear: Form | None = None
+    #: For a Jacobian, its residual. For a bilinear form, its twin whose `action` has the data too.
+    with_data: Form
     penalties: Iterable[Penalty] = ()
     #: Whether every prescribed trace on a curved facet has a term.
     imposes_conditions: bool = True
+    steps: Steps | None = None
 
     def update(self, only_if_needed: bool = False) -> bool:
         """Fit the penalties to the present data, and say if they changed. Collective."""
+        if self.steps:
+            self.steps.check()
         if self.penalties:
-            (self.linear or self.form).prepare()
+            self.with_data.prepare()
         return any([penalty.update(only_if_needed) for penalty in self.penalties])
 
 
@@ -55,33 +60,30 @@ class WeakTerms:
 
     def bilinear(self, form: Form, penalise: bool = True, hold: bool = True) -> Completed:
         """`hold` gives a large penalty to the prescribed traces that the form has no flux for."""
+        steps = Steps(form, alone=hold) if penalise and form.is_square else None
         if not self._needed:
-            return Completed(form)
+            return Completed(form, form, steps=steps)
         graph, trial = form.inputs.graph, [Source(field, np.empty(0)) for field in form.fields[1]]
         action = [
             each._replace(terms=applied(graph, each.terms, trial)) for each in form.integrands
         ]
         weak = Nitsche(form, action, trial, (self._tests, self._trials), penalise, hold)
 
-        def without(integrand: Integrand, dropped: Callable[[Leaf], bool]) -> Integrand:
-            terms = integrand.terms
-            kept = substitute(graph, terms.values(), lambda leaf: 0.0 if dropped(leaf) else None)
-            return integrand._replace(terms=dict(zip(terms, kept, strict=True)))
-
-        def is_trial(leaf: Leaf) -> bool:
-            return isinstance(leaf, FunctionLeaf) and leaf.source in trial
-
-        homogeneous = [
-            without(i, lambda leaf: isinstance(leaf, TraceLeaf)) for i in weak.integrands
+        matrix, elsewhere = [], self._elsewhere(form)
+        for integrand in weak.integrands:
+            terms = substitute(graph, integrand.terms.values(), _without_data)
+            homogeneous = integrand._replace(terms=dict(zip(integrand.terms, terms, strict=True)))
+            matrix.append(
+                _jacobian(form, homogeneous, trial)._replace(action=(trial, homogeneous.terms))
+            )
+        completed = _with(form, elsewhere, matrix)
+        # The penalty must multiply u - g. Its two large parts would not cancel in the vector.
+        with_data, pairs = copy(completed), zip(matrix, weak.integrands, strict=True)
+        with_data.integrands = elsewhere + [
+            i._replace(action=(trial, full.terms)) for i, full in pairs
         ]
-        matrix = [_jacobian(form, i, trial)._replace(action=(trial, i.terms)) for i in homogeneous]
-        data = form.with_integrands([without(i, is_trial) for i in weak.integrands], rank=1)
-        return Completed(
-            _with(form, self._elsewhere(form), matrix),
-            data,
-            [*weak.penalties.values()],
-            weak.imposes_conditions,
-        )
+        penalties = [*weak.penalties.values()]
+        return Completed(completed, with_data, penalties, weak.imposes_conditions, steps)
 
     def nonlinear(
         self,
@@ -91,8 +93,9 @@ class WeakTerms:
         hold: bool = True,
     ) -> Completed:
         """Whatever the given Jacobian is, its weak terms are the exact ones of the residual."""
+        steps = Steps(jacobian, alone=True) if jacobian else None
         if not self._needed:
-            return Completed(jacobian or residual, residual)
+            return Completed(jacobian or residual, residual, steps=steps)
         unknowns = [residual.inputs.source_of(function) for function in functions]
         weak = Nitsche(
             residual, residual.integrands, unknowns, (self._tests, self._trials), hold=hold
@@ -102,7 +105,7 @@ class WeakTerms:
             matrix = [_jacobian(residual, integrand, unknowns) for integrand in weak.integrands]
             jacobian = _with(jacobian, self._elsewhere(jacobian), matrix)
         return Completed(
-            jacobian or linear, linear, [*weak.penalties.values()], weak.imposes_conditions
+            jacobian or linear, linear, [*weak.penalties.values()], weak.imposes_conditions, steps
         )
 
     def _elsewhere(self, form: Form) -> list[Integrand]:
@@ -110,6 +113,10 @@ class WeakTerms:
         blocks = (*self._tests, *self._trials)
         parts = (part for each in form.integrands for part in by_weakness(each, blocks))
         return [integrand for traces, integrand in parts if not any(traces)]
+
+
+def _without_data(leaf: Leaf) -> float | None:
+    return 0.0 if isinstance(leaf, TraceLeaf) else None
 
 
 def _jacobian(form: Form, integrand: Integrand, unknowns: list[Source]) -> Integrand:

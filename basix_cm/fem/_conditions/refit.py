@@ -1,0 +1,213 @@
+"""The L2 projection of boundary data that the local fit does not resolve.
+
+The local fit reads high derivatives off the data, which overshoots at a kink or a jump. Then the
+traces are projected one after another, lowest first, each among the functions whose lower traces
+vanish. So where data disagree, the value still wins.
+"""
+
+from collections.abc import Callable
+from functools import cache, cached_property, partial
+from math import perm
+
+import numpy as np
+import scipy.sparse
+
+from ..._combinatorics.multiindex import count
+from ..._simplex import bernstein
+from ..._simplex.geometry import barycentric_gradients, edge_lengths, volumes
+from ..._simplex.powers import symmetric_powers
+from ..._simplex.projection import RESOLVED, projection
+from .._base.parallel import anywhere, largest_magnitude
+from .._spaces.sizes import dof_sizes
+from .boundary import Boundary
+from .least_squares import LeastSquares
+
+#: A fit that is within this factor of the best is kept.
+_NEARLY_BEST = 1.9
+#: The weight of higher traces in a joint fit, and of their change in a fit without them, where
+#: a shallow crease would otherwise blow them up.
+_TOGETHER = 1e3
+_DAMPING = 1e-2
+_STEPS = 6
+
+#: For the conditions on traces below some order: the free DOFs, and Z.
+Lower = Callable[[int], tuple[np.ndarray, scipy.sparse.csr_array]]
+
+
+class Refit:
+    """Its methods are collective."""
+
+    def __init__(self, boundary: Boundary, lower: Lower) -> None:
+        self._boundary, self._field, self._lower = boundary, boundary.field, cache(lower)
+        self._side, self._areas = boundary.planes.side, volumes(boundary.planes.corners)
+        self._traces = range(self._field.smoothness + 1)
+        self._lengths = edge_lengths(self._field.geometry.corners(self._side)).min(axis=1)
+        #: (trace, facet, component)
+        self._given = boundary.prescribed >> np.array(self._traces)[:, None, None] & 1
+        self._solvers: dict[tuple[int, bool], Callable[[np.ndarray], np.ndarray]] = {}
+
+    def improved(self, lift: np.ndarray, samples: np.ndarray) -> np.ndarray | None:
+        """Better DOFs than `lift` for the data, or None if it is good enough."""
+        field, degree = self._field, self._boundary.sampled_degree
+        fit = projection(field.dim - 1, 0, degree)
+        if field.dim == 1 or not anywhere(field.comm, len(self._areas) > 0):
+            return None
+        polynomials = field.polynomials(lift, self._side)
+        found = np.array([self._trace(polynomials, j, fit.points) for j in self._traces])
+        errors, sizes = (
+            self._norms(v, fit.weights) for v in (found.transpose(0, 3, 1, 2) - samples, samples)
+        )
+        # A trace whose data is zero is measured by the others.
+        units = largest_magnitude(field.comm, self._lengths) ** np.array(self._traces)
+        scale = (sizes * units).max() / units
+        negligible = RESOLVED * np.where(sizes > 1e-9 * scale, sizes, scale)
+        if np.all(errors <= negligible):
+            return None
+        degree = (3 if field.dim == 2 else 2) * field.degree
+        targets = [
+            self._target(j, data, degree) for j, data in enumerate(self._boundary.samples(degree))
+        ]
+        result = lift
+        for trace in self._traces:
+            if result is not lift or errors[trace] > negligible[trace]:
+                result = self._project(result, trace, targets, always=result is not lift)
+        return None if result is lift else result
+
+    def _trace(self, polynomials: np.ndarray, order: int, points: np.ndarray) -> np.ndarray:
+        """(facet, point, column): a normal derivative of polynomials on the facets' cells."""
+        field, normals = self._field, self._boundary.planes.normals[:, None]
+        directions = normals @ barycentric_gradients(field.geometry.corners(self._side))
+        arguments = (field.degree, tuple(range(field.dim)), points, directions, order)
+        return bernstein.derivatives_on_entity(polynomials, *arguments)[:, :, 0]
+
+    def _norms(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """For each trace, the L2 norm of (trace, component, facet, point) where it is given."""
+        squares = np.einsum("jcf,jfc,f->j", values**2 @ weights, self._given, self._areas)
+        return np.sqrt(self._field.comm.allreduce(squares))
+
+    def _target(self, trace: int, samples: np.ndarray, degree: int) -> tuple[np.ndarray, float]:
+        """The data in the coordinates of `_rows`, and the square of what those cannot hold."""
+        fit = projection(self._field.dim - 1, self._field.degree - trace, degree)
+        scale = self._given[trace].T * np.sqrt(self._areas)
+        moments = samples @ (fit.moments * np.sign(fit.triangle.diagonal()))
+        outside = np.sum((samples**2 @ fit.weights - np.sum(moments**2, axis=2)) * scale**2)
+        return (moments * scale[:, :, None]).ravel(), max(outside, 0)
+
+    def _project(
+        self, lift: np.ndarray, trace: int, targets: list[tuple[np.ndarray, float]], always: bool
+    ) -> np.ndarray:
+        """The first of these that is nearly the best for one trace: `lift`, a fit of it and all
+        higher traces, and a fit of it alone."""
+        comm, rows, (target, outside) = self._field.comm, self._rows, targets[trace]
+
+        def error(dofs: np.ndarray) -> float:
+            return np.sqrt(comm.allreduce(np.sum((target - rows[trace] @ dofs) ** 2) + outside))
+
+        def fitted(together: bool) -> np.ndarray:
+            if (trace, together) not in self._solvers:
+                self._solvers[trace, together] = self._solver(
+                    trace, _TOGETHER if together else _DAMPING
+                )
+            # A wild local fit may be more than the steps can undo; then it is dropped.
+            fits = [steps(start, together) for start in (lift, lift - self._lower(trace)[1] @ lift)]
+            return fits[int(error(fits[0]) > 1.1 * error(fits[1]))]
+
+        def steps(dofs: np.ndarray, together: bool) -> np.ndarray:
+            for _ in range(_STEPS):
+                misfits = [targets[j][0] - rows[j] @ dofs for j in self._traces[trace:]]
+                misfits[1:] = [together * misfit for misfit in misfits[1:]]
+                dofs = dofs + self._solvers[trace, together](np.concatenate(misfits))
+            return dofs
+
+        alone = fitted(together=False)
+        allowed = _NEARLY_BEST * error(alone)
+        if not always and error(lift) <= allowed:
+            return lift
+        if (
+            anywhere(comm, self._given[trace + 1 :].any())
+            and error(both := fitted(True)) <= allowed
+        ):
+            return both
+        return alone
+
+    @cached_property
+    def _rows(self) -> list[scipy.sparse.csr_array]:
+        """By trace, the map from DOFs to its coordinates in an orthonormal basis on each facet."""
+        field, side, matrices = self._field, self._side, []
+        size, facets = field.polynomials_per_cell, len(side.cells)
+        for trace in self._traces:
+            lower = field.degree - trace
+            fit = projection(field.dim - 1, lower, lower)
+            triangle = fit.triangle * np.sign(fit.triangle.diagonal())[:, None]
+            entries = [np.empty((3, 0))]
+            for part in (
+                np.array_split(np.arange(facets), 1 + facets * size**2 // 10**7) if facets else ()
+            ):
+                cells = side.select(part)
+                moments = self._lowering(part, trace).mT @ triangle.T
+                values = field.test(moments, cells) * np.sqrt(self._areas[part])[:, None, None]
+                facet, dof = np.nonzero(self._on_facet(part))
+                for component in range(field.components):
+                    row = (component * facets + part[facet, None]) * len(triangle) + np.arange(
+                        len(triangle)
+                    )
+                    column = field.indices(cells.cells)[facet, dof, component, None]
+                    given = self._given[trace, part[facet], component, None]
+                    entries.append(
+                        np.reshape(
+                            np.broadcast_arrays(values[facet, dof] * given, row, column), (3, -1)
+                        )
+                    )
+            value, *at = np.hstack(entries)
+            shape = (field.components * facets * len(triangle), field.size)
+            matrices.append(scipy.sparse.csr_array((value, np.array(at, dtype=np.intp)), shape))
+        return matrices
+
+    def _lowering(self, part: np.ndarray, trace: int) -> np.ndarray:
+        """(facet, coefficient on it, coefficient on the cell) of a normal derivative."""
+        field, planes = self._field, self._boundary.planes.select(part)
+        directions = planes.normals[:, None] @ barycentric_gradients(
+            field.geometry.corners(planes.side)
+        )
+        weights = symmetric_powers(directions, trace)[trace][:, 0] * perm(field.degree, trace)
+        stencil = bernstein.stencil(field.dim, field.degree, trace, tuple(range(field.dim)))
+        result = np.zeros(
+            (len(part), count(field.dim, field.degree - trace), field.polynomials_per_cell)
+        )
+        result[:, np.arange(stencil.shape[1]), stencil] = weights[:, :, None]
+        return result
+
+    def _on_facet(self, part: np.ndarray) -> np.ndarray:
+        """(facet, dof of its cell): whether the DOF belongs to the facet or its sub-entities."""
+        field, side = self._field, self._side.select(part)
+        opposite = np.argmax(field.sorted_cells.order[side.cells] == side.order[:, -1:], axis=1)
+        table = np.ones((field.dim + 1, field.layout.size), dtype=bool)
+        for entity, dofs in field.layout.dofs.items():
+            table[list(entity), dofs] = False
+        return table[opposite]
+
+    def _solver(self, trace: int, weight: float) -> Callable[[np.ndarray], np.ndarray]:
+        """From the misfits of a trace and the higher ones to a correction of the DOFs."""
+        field, (free, extension) = self._field, self._lower(trace)
+        weights = [
+            np.tile(
+                np.repeat((self._lengths / field.degree) ** (j - trace), per_facet),
+                field.components,
+            )
+            * (weight**0.5 if j > trace else 1)
+            for j in self._traces[trace:]
+            for per_facet in [count(field.dim, field.degree - j)]
+        ]
+        rows = (
+            scipy.sparse.vstack(self._rows[trace:], format="csr") * np.concatenate(weights)[:, None]
+        )
+        columns = extension * dof_sizes(field)
+        return partial(
+            _weighted, LeastSquares(field, rows @ columns, free), np.concatenate(weights), columns
+        )
+
+
+def _weighted(
+    solver: LeastSquares, weights: np.ndarray, columns: scipy.sparse.sparray, misfits: np.ndarray
+) -> np.ndarray:
+    return columns @ solver(weights * misfits)

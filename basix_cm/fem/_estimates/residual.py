@@ -1,0 +1,179 @@
+"""The residual of a solution, as terms on cells, facets and points."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._simplex import bernstein
+from .._base.parallel import anywhere, share
+from .._base.shapes import Side
+from .._forms.by_parts import ByParts, cell_terms, derivatives_of
+from .._forms.calculus import substitute
+from .._forms.evaluator import Evaluator
+from .._forms.expansion import Factor
+from .._forms.form import Form, applied
+from .._forms.graph import Scalar
+from .._forms.integrals import Integrand
+from .._forms.leaves import ConstantLeaf, FunctionLeaf, Leaf, Source, Table, TableLeaf
+from .._forms.spatial import linearised, on_second_side
+from .._forms.terminals import Inputs
+from .._spaces.fields import Field
+
+
+class Solved(NamedTuple):
+    """A solution, and the forms with the data that they had when it was found.
+
+    The residual is the sum of the forms times their weights. Bilinear ones act on the solution.
+    """
+
+    #: The first form is the operator, whose energy measures the error.
+    forms: list[tuple[float, Form]]
+    solution: list[np.ndarray]
+    #: For a nonlinear residual, what stands for the solution in it.
+    unknowns: list[Source]
+    #: The values of the forms' constants, by id, and of their sources.
+    data: dict[int | Source, np.ndarray]
+
+
+def data_of(forms: Sequence[Form]) -> dict[int | Source, np.ndarray]:
+    """A copy of what forms read. A time step overwrites it, and the estimate comes later."""
+    data: dict[int | Source, np.ndarray] = {}
+    for inputs in (form.inputs for form in forms):
+        data.update((id(constant), np.array(constant.value)) for constant in inputs.constants)
+        data.update((source, source.array.copy()) for source in inputs.sources)
+    return data
+
+
+@dataclass(eq=False)
+class _Polynomials(Source):
+    """A function whose coefficients are worked out once, though each facet reads them again."""
+
+    def __post_init__(self) -> None:
+        cells, corners = len(self.field.dofmap.list), self.field.dim + 1
+        self._whole = np.empty((cells, self.field.polynomials_per_cell, self.field.components))
+        for part in (
+            np.array_split(np.arange(cells), 1 + self._whole.size // 10**5) if cells else ()
+        ):
+            side = Side(part, np.broadcast_to(np.arange(corners), (len(part), corners)))
+            self._whole[part] = self.field.polynomials(self.array, side)
+
+    def read(self, side: Side) -> np.ndarray:
+        return bernstein.reordered(self._whole[side.cells], self.field.degree, side.order)
+
+
+class Residual:
+    """Collective.
+
+    Attributes:
+        solution: What stands for each block of the solution.
+        by_parts: The cell terms.
+        energy: The operator's cell terms, linearised at the solution.
+        points: The terms at points.
+    """
+
+    def __init__(self, solved: Solved) -> None:
+        operator = solved.forms[0][1]
+        self.geometry, self.fields = operator.geometry, operator.fields[0]
+        self.inputs = Inputs(self.geometry)
+        largest = max(field.polynomials_per_cell for field in self.fields)
+        self.evaluator = Evaluator(self.inputs, largest)
+        self.graph, self._data = self.inputs.graph, solved.data
+        self.solution: list[Source] = list(map(_Polynomials, self.fields, solved.solution))
+        self._sources = dict(zip(solved.unknowns, self.solution, strict=False))
+        by_form = [
+            [self._frozen(weight, form, i) for i in form.integrands]
+            for weight, form in solved.forms
+        ]
+        integrands = [integrand for each in by_form for integrand in each]
+        self._check(integrands)
+        self.by_parts = ByParts(self.inputs, cell_terms(self.inputs, integrands))
+        own = cell_terms(self.inputs, by_form[0])
+        rows = zip(own, linearised(self.graph, own.values(), self.solution), strict=True)
+        self.energy = {(test, trial): c for test, row in rows for trial, c in row.items()}
+        self.points = [each for each in integrands if each.kind == "vertex"]
+        self._on_facets = [
+            (each, self._indicator(each)) for each in integrands if "facet" in each.kind
+        ]
+
+    def _frozen(self, weight: float, form: Form, integrand: Integrand) -> Integrand:
+        """Linear terms in this graph, with the data as it was."""
+        graph = self.graph
+
+        def replace(leaf: Leaf) -> Scalar:
+            if isinstance(leaf, ConstantLeaf):
+                return float(self._data[id(leaf.constant)][leaf.component])
+            if isinstance(leaf, FunctionLeaf):
+                if (source := leaf.source) not in self._sources:
+                    self._sources[source] = _Polynomials(source.field, self._data[source])
+                return graph.leaf(leaf._replace(source=self._sources[source]))
+            return graph.leaf(leaf)
+
+        scalars = substitute(graph, integrand.terms.values(), replace)
+        terms = {
+            pair: graph.multiply(weight, c)
+            for pair, c in zip(integrand.terms, scalars, strict=True)
+        }
+        return integrand._replace(
+            terms=applied(graph, terms, self.solution) if form.rank == 2 else terms
+        )
+
+    def _check(self, integrands: list[Integrand]) -> None:
+        """The estimate needs a conforming method, whose error is in the space of the form."""
+        broken = any(
+            sum(test.derivative) > self.fields[test.block].smoothness + (each.kind == "cell")
+            for each in integrands
+            for test, _ in each.terms
+            if test
+        )
+        if anywhere(self.geometry.comm, broken):
+            raise NotImplementedError(
+                "error_indicators cannot estimate a discontinuous or penalty method: the form "
+                "takes derivatives of a test function that jump between cells. Use a smoother "
+                "space, and conditions in place of hand-written Nitsche terms."
+            )
+
+    def _indicator(self, integrand: Integrand) -> Table:
+        geometry, marks = self.geometry, np.zeros(self.geometry.keys.shape)
+        marks[integrand.sides[0].facets] = 1
+        return Table(share(geometry.topology.index_map(geometry.dim), marks, add_ghosts=True))
+
+    @property
+    def loaded_facets(self) -> np.ndarray:
+        """(cell, opposite vertex): where the forms have facet terms."""
+        marks = sum(
+            (table.array for _, table in self._on_facets), np.zeros(self.geometry.keys.shape)
+        )
+        return self.geometry.on_both_sides(marks > 0)
+
+    def factors(self, block: int, component: int) -> list[Factor]:
+        """The derivatives of a test function that are single-valued on facets."""
+        orders = range(self.fields[block].smoothness + 1)
+        return [Factor(block, component, 0, d) for d in derivatives_of(self.geometry.dim, *orders)]
+
+    def on_facet(self, factor: Factor, sides: int, loaded: bool = True) -> Scalar:
+        """What multiplies a factor: the flux or its jump, and the forms' own facet terms."""
+        graph, flux = self.graph, self.by_parts.flux
+        total = graph.subtract(flux(factor), flux(factor._replace(side=1)) if sides == 2 else 0.0)
+        for integrand, table in self._on_facets if loaded else ():
+            own = [c for (v, _), c in integrand.terms.items() if v and v._replace(side=0) == factor]
+            terms = [graph.dot([1.0] * len(own), own)]
+            if integrand.kind == "exterior_facet" and sides == 2:
+                # A tag may name either side of a periodic seam.
+                terms = terms + on_second_side(graph, terms) if self.geometry.is_periodic else []
+            elif integrand.kind == "interior_facet" and sides == 1:
+                terms = []
+            for side, term in enumerate(terms):
+                inside = graph.leaf(TableLeaf(table, side))
+                total = graph.add(total, term and graph.apply(np.where, inside, term, 0.0))
+        return total
+
+    def value(self, factor: Factor) -> Scalar:
+        """A derivative of the solution."""
+        return self.graph.leaf(FunctionLeaf(self.solution[factor.block], *factor[1:]))
+
+
+def is_global(field: Field) -> bool:
+    """Whether a space is the real numbers, whose equation a solution meets exactly."""
+    return field.degree == 0 and field.smoothness == 0

@@ -1,0 +1,144 @@
+"""What turns the L2 norm of a residual into its share of the energy error.
+
+The error that a space of degree k leaves on a cell of size h has wave numbers from about
+κ = c k^1.5 / h on. At wave number κ the operator's stiffness is its symbol
+
+    S(κ) = min over unit ξ of Σ_s κ^(2s) Σ_(|α| = |β| = s) c_αβ ξ^α ξ^β.
+
+A residual that multiplies derivatives of order l on an entity of codimension n then has the
+weight κ^(2l + n) / S(κ), at the worst κ. These are the weights of Melenk and Wohlmuth (2001) for
+Laplace's equation, and they stay right in the layers of a singular perturbation.
+"""
+
+from collections import defaultdict
+from math import prod
+
+import numpy as np
+
+from ..._simplex.geometry import edge_lengths
+from ..._simplex.projection import collapsed_rule
+from .._base.parallel import anywhere
+from .._forms.graph import Node
+from .._forms.rules import Rule
+from .._spaces.fields import Field
+from .residual import Residual, is_global
+
+_WAVE_NUMBERS = {1: 0.38, 2: 0.47, 3: 0.38}
+#: Wave numbers to try, in units of the least.
+_STEPS = 1.5 ** np.arange(12)
+
+
+def wave_number(field: Field, order: int) -> float:
+    """κ h, fitted so that the estimate is a few times the error for all elements."""
+    return _WAVE_NUMBERS[field.dim] * (field.degree + 1) ** 1.5 * (1 + 0.12 * max(order - 2, 0))
+
+
+def bands(field: Field, points: np.ndarray) -> np.ndarray:
+    """(point, step): which wave number holds at the points (point, vertex) of an entity.
+
+    Polynomials resolve finer detail near the rim, just as Gauss points crowd there.
+    """
+    inside = points.shape[1] * points.min(axis=1) * (points.shape[1] > 1)
+    factors = (inside + (2 / (field.degree + 1)) ** 2) ** -0.5
+    nearest = np.abs(np.log(factors[:, None] / _STEPS)).argmin(axis=1)
+    return np.eye(len(_STEPS))[nearest]
+
+
+class Weights:
+    """For each owned and ghost cell. Collective."""
+
+    def __init__(self, residual: Residual) -> None:
+        geometry, self._fields = residual.geometry, residual.fields
+        self._orders = [0] * len(self._fields)
+        self._symbols = self._principal_parts(residual)
+        sizes = np.sqrt(np.mean(edge_lengths(geometry.vertices) ** 2, axis=1))
+        self.wave_numbers = [kh / sizes for kh in map(wave_number, self._fields, self._orders)]
+        #: By block, S (step, component, cell).
+        self._stiffness = [
+            np.array([self._least(block, step * kappa) for step in _STEPS])
+            for block, kappa in enumerate(self.wave_numbers)
+        ]
+        pairs = zip(self._fields, self._stiffness, strict=True)
+        if anywhere(geometry.comm, any(not is_global(f) and not np.all(s > 0) for f, s in pairs)):
+            raise NotImplementedError(
+                "error_indicators needs an energy norm, but on some cells the form has no definite "
+                "terms for one of its functions. Give every region and direction some stiffness."
+            )
+
+    def dual(self, block: int, order: int, codimension: int) -> np.ndarray:
+        """The weights (component, step, cell) of a residual."""
+        kappa = _STEPS[:, None, None] * self.wave_numbers[block]
+        weights = kappa ** (2 * order + codimension) / self._stiffness[block]
+        return np.maximum.accumulate(weights[::-1])[::-1].swapaxes(0, 1)
+
+    def primal(self, block: int, order: int) -> np.ndarray:
+        """The weights (component, cell) of an error in a trace on a facet."""
+        return self._stiffness[block][0] * self.wave_numbers[block] ** (-2 * order - 1)
+
+    def is_bounded(self, block: int, order: int, codimension: int) -> bool:
+        """Whether such a residual has a finite energy."""
+        return 2 * order + codimension < 2 * self._orders[block]
+
+    def _principal_parts(self, residual: Residual) -> dict[tuple[int, int, int, int], np.ndarray]:
+        """By blocks and orders, Σ c ξ^α ξ^β as (cell, ξ, test component, trial component)."""
+        geometry, fields = residual.geometry, residual.fields
+        nodes = list(dict.fromkeys(c for c in residual.energy.values() if isinstance(c, Node)))
+        cells = geometry.whole_cells(np.arange(len(geometry.vertices) if nodes else 0))
+        values, measures = residual.evaluator.values(
+            [*nodes], [cells], Rule(geometry.dim, *collapsed_rule(geometry.dim, 2))
+        )
+        means = dict(
+            zip(nodes, (values * measures).sum(axis=2) / measures.sum(axis=1), strict=True)
+        )
+        directions = _directions(geometry.dim)
+        symbols: dict[tuple[int, int, int, int], np.ndarray] = {}
+        for (test, trial), c in residual.energy.items():
+            key = (test.block, trial.block, sum(test.derivative), sum(trial.derivative))
+            shape = (len(directions), fields[test.block].components, fields[trial.block].components)
+            symbol = symbols.setdefault(key, np.zeros((len(cells.cells) if nodes else 1, *shape)))
+            powers = prod(directions.T ** np.add(test.derivative, trial.derivative)[:, None])
+            mean = means[c][:, None] if isinstance(c, Node) else c
+            symbol[:, :, test.component, trial.component] += mean * powers
+            self._orders[test.block] = max(self._orders[test.block], key[2])
+        own = defaultdict(list)
+        for key in sorted(symbols, reverse=True):
+            if key[0] == key[1] and key[2] == key[3]:
+                own[key[0]].append(key)
+        for keys in own.values():
+            # The leading term sets the sign. Lower ones of the other sign add no stiffness.
+            sign = np.zeros(len(symbols[keys[0]]))
+            for key in keys:
+                sign = np.where(sign == 0, np.sign(np.einsum("cxii->c", symbols[key])), sign)
+                signed = sign[:, None, None, None] * (symbols[key] + symbols[key].mT) / 2
+                eigenvalues, vectors = np.linalg.eigh(signed)
+                symbols[key] = vectors * np.maximum(eigenvalues, 0)[:, :, None] @ vectors.mT
+        return symbols
+
+    def _least(self, block: int, kappa: np.ndarray) -> np.ndarray:
+        """S (component, cell)."""
+        size = self._fields[block].components
+        own = np.zeros((len(kappa), 1, size, size))
+        strength: dict[tuple[int, int], np.ndarray] = defaultdict(lambda: 0 * kappa)
+        for (i, j, s, t), symbol in self._symbols.items():
+            if i == j == block and s == t:
+                own = own + kappa[:, None, None, None] ** (2 * s) * symbol
+            strength[i, j] += kappa ** (s + t) * np.abs(symbol).max(axis=(1, 2, 3))
+        # Components may have different units.
+        diagonal = np.einsum("cxii->ci", own) / own.shape[1]
+        scale = np.divide(1, np.sqrt(diagonal), where=diagonal > 0, out=np.zeros_like(diagonal))
+        scaled = own * scale[:, None, :, None] * scale[:, None, None]
+        least = (np.linalg.eigvalsh(scaled) if size > 1 else scaled[..., 0])[..., 0].min(axis=1)
+        result = diagonal.T * np.where(least > 1e-14, least, 0)
+        for other in set(range(len(self._fields))) - {block}:
+            # A multiplier has the stiffness that eliminating the other block would give it.
+            both, pivot = strength[block, other] * strength[other, block], strength[other, other]
+            schur = np.divide(both, pivot, where=pivot > 0, out=0 * both)
+            result = np.maximum(result, schur * (schur > 10 * strength[block, block]))
+        return result
+
+
+def _directions(dim: int) -> np.ndarray:
+    """Unit vectors (direction, coordinate): the axes and some between them."""
+    grid = np.array(list(np.ndindex((5 if dim == 2 else 3,) * dim))) - (2 if dim == 2 else 1)
+    half = grid[len(grid) // 2 + 1 :]
+    return half / np.linalg.norm(half, axis=1, keepdims=True)

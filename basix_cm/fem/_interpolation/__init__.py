@@ -1,0 +1,1 @@
+"""The DOFs of data that is not in the space."""

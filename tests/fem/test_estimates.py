@@ -1,0 +1,340 @@
+"""Error indicators against the true energy error, and adaptive loops against known values."""
+
+import gc
+import warnings
+import weakref
+
+import dolfinx
+import numpy as np
+import parts
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import GhostMode
+from known import kuhn_grid, slow
+from meshes import (
+    COMM,
+    box,
+    derivatives,
+    energy,
+    facets,
+    finely,
+    from_arrays,
+    kirchhoff,
+    l_shape,
+    manufactured,
+    norm,
+    plate,
+    sine_problem,
+    slanted,
+    space,
+    traces,
+    wall,
+)
+from ufl import div, dot, dS, ds, dx, grad, inner
+
+import basix_cm
+from basix_cm import fem as cm
+
+L_EIGENVALUE, MORLEY = 418.97529285, 4.07845e-4
+
+
+def total(eta):
+    owned = eta.x.array[: eta.function_space.dofmap.index_map.size_local]
+    return COMM.allreduce(owned @ owned) ** 0.5
+
+
+def check(problem, error, *index):
+    ratio = total(problem.error_indicators(*index)) / error
+    print(f"effectivity {ratio:.2f} at error {error:.1e}")
+    assert 0.3 < ratio < 10
+
+
+@pytest.mark.parametrize(
+    ("dim", "n", "smoothness", "degree"),
+    [
+        *((1, 4, m, k) for m, k in [(1, 3), (1, 12), (2, 5), (2, 12)]),
+        *((2, 4, m, k) for m, k in [(0, 2), (1, 5), (1, 8), (1, 12), (2, 9), (2, 12)]),
+        (3, 2, 1, 9),
+        slow(3, 2, 1, 12),
+        slow(3, 1, 2, 17),
+    ],
+)
+def test_smooth_solutions(dim, n, smoothness, degree):
+    problem, exact = sine_problem(
+        space(box(dim, n, 0.15, ghost=GhostMode.none), smoothness, degree)
+    )
+    check(
+        problem,
+        norm(derivatives(problem.solve() - exact, smoothness + 1), dx(degree=2 * degree + 4)),
+    )
+
+
+@pytest.mark.parametrize(
+    ("mesh", "smoothness", "given"),
+    [
+        *(("slanted", 1, given) for given in [(), (0,), (1,), (0, 1)]),
+        *(("slanted", 2, given) for given in [(), (0, 2)]),
+        *(("annulus", m, given) for m, given in [(1, ()), (1, (0,)), (1, (0, 1)), (2, (1,))]),
+        ("solid", 1, ()),
+        slow("solid", 1, (1,)),
+        slow("solid", 2, ()),
+        slow("solid", 2, (0,)),
+        slow("ball", 1, ()),
+        slow("ball", 1, (0,)),
+    ],
+)
+def test_natural_conditions_data_and_a_variable_stiffness(mesh, smoothness, given):
+    create = {
+        "slanted": lambda: slanted(2, 3),
+        "annulus": lambda: parts.annulus(ghost=GhostMode.none).curved(),
+        "solid": lambda: slanted(3, 1),
+        "ball": lambda: parts.ball().curved(),
+    }
+    V = space(create[mesh](), smoothness)
+    x, v, order = ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V), smoothness + 1
+    exact, stiffness = ufl.sin(order**2 * (x[0] + 0.6 * x[1]) + x[len(x) - 1]), 3 + x[0]
+    a, L = manufactured(V, exact, stiffness)
+    L = finely(L + exact * v * dx, V)
+    bcs = [cm.dirichletbc(V, traces(exact, V.mesh, given))] if given else []
+    problem = cm.LinearProblem(a + energy(V, 0), L, bcs)
+    check(problem, norm(stiffness**0.5 * derivatives(problem.solve() - exact, order)))
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_twisting_moment_on_a_free_edge_is_no_error(dim):
+    """u = xy has one on all sides, and the forces that it leaves act at corners, or on edges."""
+    V = space(box(dim, 4 - dim, 0.1))
+    x, n, v = ufl.SpatialCoordinate(V.mesh), ufl.FacetNormal(V.mesh), ufl.TestFunction(V)
+    exact = x[0] * x[1]
+    L = exact * v * dx
+    if dim == 2:
+        L += (
+            2
+            * (2 * x[0] - 1)
+            * (2 * x[1] - 1)
+            * v
+            * cm.point_measure(V.mesh, list(np.ndindex(2, 2)))
+        )
+    else:
+        L += dot(grad(grad(exact)) * n, grad(v)) * ds
+    problem = cm.LinearProblem(energy(V) + energy(V, 0), L)
+    assert norm(problem.solve() - exact) < 1e-9
+    assert total(problem.error_indicators()) < 1e-8
+
+
+def test_a_force_on_an_edge_counts():
+    """A shear moment on one wall acts only on its edges, where no facet's residual sees it."""
+    V = space(box(3, 1))
+    x, v = ufl.SpatialCoordinate(V.mesh), ufl.TestFunction(V)
+    L = ufl.conditional(x[2] > 1 - 1e-9, ufl.sin(40 * x[1]), 0) * v.dx(0) * ds(degree=80)
+    problem = cm.LinearProblem(energy(V) + energy(V, 0), L)
+    uh = problem.solve()
+    # On a quarter space the line load sin(40 y) has this much energy at least.
+    assert total(problem.error_indicators()) > 0.3 / 40
+    assert cm.integrate(ufl.action(L, uh)) < 1
+
+
+def compliance(mesh, smoothness, degree, load, bcs, lower=0):
+    V = space(mesh, smoothness, degree)
+    a = energy(V) + lower * energy(V, 1) if lower else energy(V)
+    problem = cm.LinearProblem(a, load(ufl.TestFunction(V), mesh), bcs(V))
+    return problem, cm.integrate(load(problem.solve(), mesh))
+
+
+def clamped(V):
+    return [cm.clamped(V)]
+
+
+SINGULAR = {
+    "corner": (l_shape, lambda v, mesh: v * dx, clamped),
+    "point load": (
+        lambda: box(2, 2, 0.1),
+        lambda v, mesh: v * cm.point_measure(mesh, [0.31, 0.43]),
+        clamped,
+    ),
+    "cantilever": (
+        lambda: box(2, 2, 0.1),
+        lambda v, mesh: v.dx(1) * ufl.SpatialCoordinate(mesh)[0] * ds,
+        lambda V: [cm.clamped(V, wall(V.mesh, 0, 0))],
+    ),
+    "layer": (lambda: box(2, 2, 0.1), lambda v, mesh: v * dx, clamped, 1e4),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "smoothness"),
+    [
+        ("corner", 1),
+        ("corner", 2),
+        ("point load", 1),
+        slow("point load", 2),
+        ("cantilever", 1),
+        slow("layer", 1),
+    ],
+)
+def test_singular_solutions(name, smoothness):
+    """The error's energy is the compliance that a far finer solution has more."""
+    create, *data = SINGULAR[name]
+    mesh = fine = create()
+    for _ in range(7):
+        problem, reference = compliance(fine, smoothness, 7 + 2 * smoothness, *data)
+        fine, _ = cm.refine(fine, problem.error_indicators(), 0.7)
+    for degree in (4 * smoothness + 1, 12):
+        problem, found = compliance(mesh, smoothness, degree, *data)
+        check(problem, (reference - found) ** 0.5)
+
+
+def test_rough_boundary_data():
+    V = space(box(2, 4, 0.1))
+    x, y = ufl.SpatialCoordinate(V.mesh)
+    exact = ufl.sin(40 * x) * ufl.exp(-40 * y)
+    problem = plate(
+        V, [cm.dirichletbc(V, traces(exact, V.mesh, (0, 1)))], fem.Constant(V.mesh, 0.0)
+    )
+    check(problem, norm(derivatives(problem.solve() - exact, 2), dx(degree=40)))
+
+
+def test_vector_spaces_blocks_and_newton():
+    mesh = box(2, 4, 0.1)
+    V, Q = space(mesh, shape=(2,)), fem.functionspace(mesh, ("Lagrange", 2))
+    (x, y), (u, p) = ufl.SpatialCoordinate(mesh), (cm.Function(V), fem.Function(Q))
+    bump = (ufl.sin(np.pi * x) * ufl.sin(np.pi * y)) ** 2
+    v, q, exact = ufl.TestFunction(V), ufl.TestFunction(Q), ufl.as_vector([bump, x * bump])
+    edge = fem.dirichletbc(
+        0.0, fem.locate_dofs_topological(Q, 1, facets(mesh, lambda x: x[0] < 2)), Q
+    )
+
+    def strong(u, p):
+        return div(grad(div(grad(u)))) + 100 * dot(u, u) * u + grad(p), u[0] - div(grad(p))
+
+    # Each block's error dominates once.
+    for size in (0.1, 100):
+        f, g = strong(exact, size * bump)
+        F = [
+            (inner(grad(grad(u)), grad(grad(v))) + dot(100 * dot(u, u) * u + grad(p) - f, v))
+            * dx(degree=16),
+            (dot(grad(p), grad(q)) + (u[0] - g) * q) * dx(degree=12),
+        ]
+        problem = cm.NonlinearProblem(F, [u, p], [cm.clamped(V), edge])
+        problem.solve()
+        check(problem, np.hypot(norm(derivatives(u - exact, 2)), norm(grad(p - size * bump))))
+
+
+def test_interfaces_and_periods():
+    mesh = box(2, 4)
+    steps = dolfinx.mesh.locate_entities(mesh, 1, lambda x: x[0] % 0.5 == 0)
+    element, (x, y) = basix_cm.ufl.element("triangle"), ufl.SpatialCoordinate(mesh)
+
+    def solve(mesh_element):
+        V = cm.functionspace(mesh, mesh_element, interfaces=steps, periodic=np.eye(2))
+        a = ufl.conditional(x < 0.5, 1, 20) * kirchhoff(V) * dx + energy(V, 0)
+        v = ufl.TestFunction(V)
+        L = ufl.sin(2 * np.pi * (x + y)) * v * dx(degree=20)
+        problem = cm.LinearProblem(a, L)
+        return problem, cm.integrate(ufl.action(L, problem.solve()))
+
+    (problem, found), (better, reference) = (
+        solve(element),
+        solve(basix_cm.ufl.element("triangle", 11)),
+    )
+    check(problem, (reference - found) ** 0.5)
+    assert total(better.error_indicators()) < 1e-4 * total(problem.error_indicators())
+
+
+def test_a_curved_interface_with_a_line_load():
+    part = parts.disc(0.35, core=0.5)
+    mesh, ring = part.curved(8), part.surfaces[1][1]
+    line, x = (
+        dS(1, subdomain_data=dolfinx.mesh.meshtags(mesh, 1, np.sort(ring), 1)),
+        ufl.SpatialCoordinate(mesh),
+    )
+
+    def solve(degree):
+        V = cm.functionspace(mesh, basix_cm.ufl.element("triangle", degree), interfaces=ring)
+        a, v = ufl.conditional(dot(x, x) < 0.25, 9, 1) * kirchhoff(V) * dx, ufl.TestFunction(V)
+        problem = cm.LinearProblem(a, x[0] * x[1] * v("+") * line, [cm.simply_supported(V)])
+        return problem, problem.solve()
+
+    (problem, uh), (_, reference) = solve(5), solve(10)
+    check(problem, norm(ufl.conditional(dot(x, x) < 0.25, 3, 1) * grad(grad(uh - reference))))
+
+
+def test_the_estimate_is_of_the_last_solve_whatever_has_changed_since():
+    V = space(box(2, 3, 0.1))
+    state, old, step = cm.Function(V), cm.Function(V), fem.Constant(V.mesh, 1e-3)
+    state.interpolate(lambda x: np.sin(np.pi * x[0]) * np.sin(np.pi * x[1]))
+    old.x.array[:], v, bcs = state.x.array, ufl.TestFunction(V), [cm.simply_supported(V)]
+    a = energy(V, 0) + step * energy(V)
+    apart, in_place = (
+        cm.LinearProblem(a, old * v * dx, bcs),
+        cm.LinearProblem(a, state * v * dx, bcs, u=state),
+    )
+    with pytest.raises(RuntimeError, match="call solve"):
+        apart.error_indicators()
+    apart.solve(), in_place.solve()
+    expected = total(apart.error_indicators())
+    step.value = 1
+    assert total(in_place.error_indicators()) == pytest.approx(expected, rel=1e-8)
+
+
+def test_what_cannot_be_estimated_raises():
+    mesh = box(2, 2)
+    V, W = space(mesh), space(mesh, 0, 3)
+    (u, v), (w, z) = ((ufl.TrialFunction(S), ufl.TestFunction(S)) for S in (V, W))
+    jumps = 100 * inner(ufl.jump(grad(w)), ufl.jump(grad(z))) * dS
+    moment = v.dx(0) * cm.point_measure(mesh, [0.3, 0.4])
+    for message, problem in {
+        "penalty method": cm.LinearProblem(energy(W, 2) + jumps, z * dx, [cm.clamped(W)]),
+        "on points give": cm.LinearProblem(energy(V), moment, [cm.clamped(V)]),
+        "on facets give": cm.LinearProblem(u * v * dx, v * ds),
+    }.items():
+        problem.solve()
+        with pytest.raises(NotImplementedError, match=message):
+            problem.error_indicators()
+
+
+def adapt(mesh, solve, most):
+    """Refine while there are at most so many DOFs; the DOFs, estimates and values on the way."""
+    history, earlier = [], []
+    while True:
+        V, problem, value = solve(mesh)
+        if V.dim > most:
+            gc.collect()
+            assert not any(alive() for alive in earlier[1:-1])
+            return np.transpose(history)
+        eta = problem.error_indicators()
+        history.append((V.dim, total(eta), value))
+        earlier.append(weakref.ref(mesh))
+        mesh, _ = cm.refine(mesh, eta)
+
+
+def test_the_first_eigenvalue_of_the_clamped_l():
+    def solve(mesh):
+        V = space(mesh)
+        problem = cm.EigenProblem(energy(V), energy(V, 0), [cm.clamped(V)])
+        return V, problem, problem.solve(1)[0][0]
+
+    dofs, estimates, values = adapt(l_shape(), solve, 20_000)
+    print(dofs, values / L_EIGENVALUE - 1, estimates / np.sqrt(values - L_EIGENVALUE))
+    assert values[-1] == pytest.approx(L_EIGENVALUE, rel=1e-8)
+    ratios = estimates[:-4] / np.sqrt(values[:-4] - L_EIGENVALUE)
+    assert 0.3 < ratios.min() < ratios.max() < 10
+
+
+def test_morleys_skew_plate():
+    sides, warned = np.array([[1, 0], [np.cos(np.pi / 6), 0.5]]), []
+
+    def solve(mesh):
+        V = space(mesh)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            problem = plate(V, [cm.simply_supported(V)])
+        warned.append(len(caught))
+        return V, problem, problem.solve().eval(sides.mean(axis=0))[0]
+
+    points, cells = kuhn_grid(2, 2)
+    dofs, _, values = adapt(from_arrays(np.abs(points - [0, 1]) @ sides, cells), solve, 8000)
+    print(dofs, values / MORLEY - 1, _, warned)
+    assert values[-1] == pytest.approx(MORLEY, rel=1e-4)
+    assert (warned[0], warned[-1]) == (1, 0)

@@ -1,0 +1,141 @@
+"""What would lock the space is warned of, once, and what would not is not."""
+
+import warnings
+
+import dolfinx
+import numpy as np
+import parts
+import pytest
+import ufl
+from meshes import box, energy, from_arrays, l_shape, plate, rotation, space, turn
+
+import basix_cm
+from basix_cm import fem as cm
+
+SQUARE_CENTRE = 0.00406235266
+
+
+def polygon(sides):
+    angles = 2 * np.pi * np.arange(sides) / sides
+    points = np.vstack([np.column_stack([np.cos(angles), np.sin(angles)]), [0, 0]])
+    return from_arrays(points, [[i, (i + 1) % sides, sides] for i in range(sides)])
+
+
+def rhombus():
+    return box(2, 4, move=lambda x: x @ [[1, 0], [np.cos(np.pi / 6), 0.5]])
+
+
+def sliding(V):
+    return cm.dirichletbc(V, (None, 0))
+
+
+def messages(mesh, condition):
+    V = space(mesh)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        cm.LinearProblem(energy(V) + energy(V, 0), ufl.TestFunction(V) * ufl.dx, [condition(V)])
+    assert all(warning.filename == __file__ for warning in caught)
+    return [str(warning.message) for warning in caught]
+
+
+@pytest.mark.parametrize("condition", [cm.clamped, cm.simply_supported, sliding])
+def test_polygons_that_stand_for_curves(condition):
+    for mesh in (polygon(7), parts.disc(0.05).mesh, parts.cylinder(0.8).mesh):
+        (message,) = messages(mesh, condition)
+        assert "fem.curve" in message
+    for mesh in (box(2, 3, 0.2), box(3, 1), l_shape(2), polygon(6), parts.disc().curved()):
+        assert messages(mesh, condition) == []
+
+
+def test_an_obtuse_corner_warns_unless_it_is_clamped():
+    assert messages(rhombus(), cm.clamped) == []
+    (message,) = messages(rhombus(), cm.simply_supported)
+    assert "obtuse corner" in message
+    assert "error_indicators" in message
+
+
+def test_kinks_of_a_coarse_second_order_mesh():
+    (message,) = messages(parts.disc(0.9, order=2).mesh, cm.simply_supported)
+    assert "degree is too low" in message
+    assert messages(parts.disc(0.4, order=2).mesh, cm.simply_supported) == []
+
+
+def rounded_square(decimals, n):
+    return box(2, n, 0.2, move=lambda x: np.round((x - 0.5) @ turn(23), decimals))
+
+
+@pytest.mark.parametrize("decimals", [4, 5, 6])
+@pytest.mark.parametrize("n", [8, 40])
+def test_rounded_walls_are_flat(decimals, n):
+    V = space(rounded_square(decimals, n))
+    uh = plate(V, [cm.simply_supported(V)]).solve()
+    assert uh.eval([0, 0]) == pytest.approx(SQUARE_CENTRE, rel=3 * 10.0**-decimals + 1e-5)
+
+
+def test_rounded_walls_are_flat_in_3d():
+    def centre(decimals):
+        V = space(box(3, 2, 0.2, move=lambda x: np.round((x - 0.5) @ rotation(3), decimals)))
+        return plate(V, [cm.simply_supported(V)]).solve().eval([0, 0, 0])
+
+    assert centre(4) == pytest.approx(centre(15), rel=5e-4)
+
+
+@pytest.mark.parametrize("condition", [cm.clamped, cm.simply_supported])
+def test_coarser_rounding_names_the_tolerance(condition):
+    (message,) = messages(rounded_square(3, 8), condition)
+    assert "tolerance=" in message
+    assert messages(rounded_square(3, 8), lambda V: condition(V, tolerance=0.05)) == []
+
+
+def test_a_polygonal_interface():
+    part = parts.disc(0.3, core=0.5)
+    with pytest.warns(UserWarning, match="fem.curve"):
+        cm.functionspace(
+            part.mesh, basix_cm.ufl.element("triangle"), interfaces=part.surfaces[1][1]
+        )
+
+
+@pytest.mark.parametrize("kind", ["DG", "tags", "conditional", "sign", "nonlinear"])
+def test_a_jump_in_stiffness_names_interfaces(kind):
+    mesh = box(2, 4, move=lambda x: x @ turn(20))
+    s = ufl.dot(ufl.as_vector(turn(20)[0]), ufl.SpatialCoordinate(mesh))
+    step = dolfinx.mesh.locate_entities(mesh, 1, lambda x: np.isclose(turn(20)[0] @ x[:2], 0.5))
+    stiffness = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
+    stiffness.interpolate(lambda x: np.where(turn(20)[0] @ x[:2] < 0.5, 1, 8))
+    cells = np.arange(len(stiffness.x.array), dtype=np.int32)
+    tags = dolfinx.mesh.meshtags(mesh, 2, cells, stiffness.x.array.astype(np.int32))
+
+    def solve(**keywords):
+        V = cm.functionspace(mesh, basix_cm.ufl.element("triangle"), **keywords)
+        bending, L = energy(V).integrals()[0].integrand(), ufl.TestFunction(V) * ufl.dx
+        a = {
+            "tags": sum(i * bending * ufl.dx(i, subdomain_data=tags) for i in (1, 8)),
+            "conditional": ufl.conditional(s < 0.5, 1, 8) * bending * ufl.dx,
+            "sign": (2 + ufl.sign(s - 0.5)) * bending * ufl.dx,
+        }.get(kind, stiffness * bending * ufl.dx)
+        if kind == "nonlinear":
+            u = cm.Function(V)
+            return cm.NonlinearProblem(ufl.action(a, u) - L, u, [cm.clamped(V)]).solve()
+        problem = cm.LinearProblem(a, L, [cm.clamped(V)])
+        return problem.solve(), problem.solve()
+
+    with pytest.warns(UserWarning, match="interfaces=") as caught:
+        solve()
+    assert len(caught) == 1
+    solve(interfaces=step)
+
+
+def test_continuous_stiffness_and_jumps_in_lower_terms_are_silent():
+    mesh = box(2, 4)
+    V, (x, y) = space(mesh), ufl.SpatialCoordinate(mesh)
+    u, v, fields = ufl.TrialFunction(V), ufl.TestFunction(V), []
+    for element in (("Lagrange", 1), ("DG", 2)):
+        fields.append(dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, element)))
+        fields[-1].interpolate(lambda x: 1 + x[0] * x[1])
+    kinked = ufl.conditional(x < 0.5, 1, 1 + 40 * (x - 0.5))
+    stiffness = sum(fields) + kinked + ufl.exp(9 * y) * 1e-3 + abs(y - 0.25)
+    lower = ufl.conditional(x < 0.5, 1, 100) * (u * v + u.dx(0) * v.dx(0))
+    a = (stiffness * energy(V).integrals()[0].integrand() + lower) * ufl.dx
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert cm.LinearProblem(a, v * ufl.dx, [cm.clamped(V)]).solve().eval([0.4, 0.5]) > 0
