@@ -76,17 +76,19 @@ class LaggedNewton:
         self._operator.form.prepare()
         return self._operator.form.inputs.values()
 
-    @property
     def _cost(self) -> float:
         """Of a Jacobian and its factorisation. Fitted to Cahn-Hilliard steps in 1D to 3D."""
         if not self._inverse.is_direct:
             return 4.0
-        return 3 + entries.count(self._operator) / self._unknowns.total / 8
+        total, dim = self._unknowns.total, self._operator.form.geometry.dim
+        assembly = 2 + np.sqrt(entries.count(self._operator) / total) / 2.5
+        # Nested dissection takes N, N^1.5 and N^2 operations.
+        return assembly + (total / 5000) ** ((dim - 1) / 2)
 
     def is_worth_keeping(self) -> bool:
         """Whether the Jacobian is still cheaper than a new one, and fits the present state."""
         steps = self._steps
-        if steps and steps[-1] * len(steps) > self._cost + sum(steps):
+        if steps and steps[-1] * len(steps) > self._cost() + sum(steps):
             return False
         with self._inverse.roughly():
             return self._shrinks_noise() if self._changed else self._shrinks_weak_mode()
@@ -149,7 +151,7 @@ class LaggedNewton:
                 return Outcome(values - step, _REASONS.CONVERGED_SNORM_RELATIVE, taken + 1, left)
             if left > first:
                 return None
-            if rate and tolerance and log(tolerance / size, rate) > self._cost + _FRESH_STEPS:
+            if rate and tolerance and log(tolerance / size, rate) > self._cost() + _FRESH_STEPS:
                 renew(values)
                 self.restart()
                 steps = []
