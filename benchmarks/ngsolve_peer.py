@@ -31,7 +31,7 @@ def cube(n: int, degree: int, hexahedra: bool, penalty: float) -> dict[str, floa
     terms = (cosines[i] * (cosines[i - 1] - squares[i - 1]) * squares[i - 2] for i in range(3))
     load = (8 * ng.pi**4 * sum(terms)).Compile()
     start = time.perf_counter()
-    slopes = ng.NormalFacetFESpace(mesh, order=degree - 1 + hexahedra, dirichlet=".*")
+    slopes = ng.NormalFacetFESpace(mesh, order=degree - 1, dirichlet=".*")
     space = ng.H1(mesh, order=degree, dirichlet=".*") * slopes
     (u, u_slope), (v, v_slope) = space.TnT()
     normal, facets = ng.specialcf.normal(3), ng.dx(element_boundary=True)
@@ -40,7 +40,8 @@ def cube(n: int, degree: int, hexahedra: bool, penalty: float) -> dict[str, floa
     u_nn, v_nn = (ng.InnerProduct(normal, hessian * normal) for hessian in (u_hessian, v_hessian))
     a = ng.BilinearForm(space, symmetric=True, condense=True)
     a += ng.InnerProduct(u_hessian, v_hessian) * ng.dx
-    a += (penalty * degree**2 * n * u_jump * v_jump - u_nn * v_jump - u_jump * v_nn) * facets
+    jumps = penalty * degree**2 * n * u_jump * v_jump - u_nn * v_jump - u_jump * v_nn
+    a += jumps.Compile() * facets
     f = ng.LinearForm(load * v * ng.dx(bonus_intorder=4))
     uh = _solve(a, f, space).components[0]
     seconds = time.perf_counter() - start
@@ -71,10 +72,10 @@ def _disc(size: float, degree: int, geometry: int) -> dict[str, float]:
     compliance = (ng.InnerProduct(m, t) - nu / (1 + nu) * ng.Trace(m) * ng.Trace(t)) / (1 - nu)
     a = ng.BilinearForm(space, symmetric=True, condense=True)
     bending = ng.InnerProduct(m, v.Operator("hesse")) + ng.InnerProduct(t, w.Operator("hesse"))
-    a += (bending - compliance) * ng.dx
+    a += (bending - compliance).Compile() * ng.dx
     m_nn, t_nn = (ng.InnerProduct(normal, moment * normal) for moment in (m, t))
     v_jump, w_jump = (ng.grad(v) - v_slope) * normal, (ng.grad(w) - w_slope) * normal
-    a += -(m_nn * v_jump + t_nn * w_jump) * facets
+    a += (-m_nn * v_jump - t_nn * w_jump).Compile() * facets
     wh = _solve(a, ng.LinearForm(v * ng.dx), space).components[1]
     seconds = time.perf_counter() - start
     error = abs(wh(mesh(0, 0)) * 64 * (1 + nu) / (5 + nu) - 1)

@@ -45,6 +45,12 @@ def polyharmonic(mesh: dolfinx.mesh.Mesh, order: int) -> tuple[Expr, Expr]:
     exact = ufl.as_ufl(1)
     for coordinate in ufl.SpatialCoordinate(mesh):
         exact *= ufl.sin(ufl.pi * coordinate) ** order
+    if (mesh.topology.dim, order) == (3, 2):
+        # Written out, as NGSolve and FEALPy get it.
+        cosines = [ufl.cos(2 * ufl.pi * x) for x in ufl.SpatialCoordinate(mesh)]
+        squares = [(1 - cosine) / 2 for cosine in cosines]
+        terms = (cosines[i] * (cosines[i - 1] - squares[i - 1]) * squares[i - 2] for i in range(3))
+        return exact, 8 * ufl.pi**4 * sum(terms)
     load = exact
     for _ in range(order):
         load = -ufl.div(ufl.grad(load))

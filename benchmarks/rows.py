@@ -15,10 +15,12 @@ KNOWN_ERRORS = {1: 2.01052e-1, 2: 1.44342e-4, 4: 5.53946e-7, 8: 7.27e-10}
 TIME_STEPS = {
     "3D Cahn-Hilliard, C^1-P9": (3, 10, 2, 3, 4, 4),
     "2D Cahn-Hilliard, Argyris": (2, 40, 16, 32, 32, 3),
-    "1D Kuramoto-Sivashinsky, Hermite": (1, 200, 64, 512, 64, 3),
+    "1D Kuramoto-Sivashinsky, Hermite": (1, 200, 64, 512, 32, 2),
 }
-#: The split form is run with a new Jacobian after each of these many iterations.
-LAGS = (10, 40, 1000)
+#: The split form gets a new Jacobian after so many iterations. The last is too many in 1D.
+LAGS = (15, 40, 1000)
+#: Our (n, degree) above the least degree.
+HIGHER = ((2, 11), (3, 10), (2, 13), (3, 11))
 #: NGSolve's fastest (n, degree) on hexahedra; tetrahedra are slower at each error.
 NGSOLVE_CUBES = ((2, 5), (1, 8), (2, 7), (1, 10), (3, 7), (2, 9))
 NGSOLVE_DISCS = ((0.5, 6, 8), (0.4, 5, 8), (0.3, 5, 7))
@@ -86,14 +88,14 @@ def accuracy(bench: Bench) -> Iterator[Row]:
         require(abs(p9[n]["l2"] / error - 1) < 5e-3, f"the L2 error for n = {n} is off")
     ours = [figures | {"n": n, "degree": 9} for n, figures in p9.items()]
     higher = [
-        bench("ours.solve", 3, dim=3, n=2, degree=p) | {"n": 2, "degree": p} for p in (10, 11)
+        bench("ours.solve", 2, dim=3, n=n, degree=p) | {"n": n, "degree": p} for n, p in HIGHER
     ]
     ngsolve = [
         bench("ngsolve_peer.cube", 1 + (n * p <= 14), n=n, degree=p, hexahedra=True, penalty=4)
         | {"n": n, "degree": p}
         for n, p in NGSOLVE_CUBES
     ]
-    curves = {"basix-cm, $C^1$-$P_9$": ours, "basix-cm, $P_{10}$ and $P_{11}$": higher}
+    curves = {"basix-cm, $C^1$-$P_9$": ours, "basix-cm, degrees 10 to 13": higher}
     curves["NGSolve, degrees 5 to 10"], peers = ngsolve, [("NGSolve", ngsolve, (1e-2, 1e-3))]
     if bench.slow:
         stock = [

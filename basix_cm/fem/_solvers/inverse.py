@@ -17,8 +17,9 @@ from .options import Options
 LONG_FACTORISATION = 10**7
 
 _METHODS = ("auto", "direct", "iterative")
-#: In 3D the iterative method is the faster one from about this many times a cell's DOFs on.
-_ITERATE_FROM = 140
+#: In 3D the iterative method is the faster one from about this many times a cell's DOFs on: from
+#: half as many on uniform meshes, and from half as many again on those of Gmsh.
+_ITERATE_FROM = 90
 _RTOL = 1e-10
 #: CG's tolerance for a matrix that is itself only near the right one.
 _ROUGH_RTOL = 1e-4
