@@ -15,7 +15,7 @@ KNOWN_ERRORS = {1: 2.01052e-1, 2: 1.44342e-4, 4: 5.53946e-7, 8: 7.27e-10}
 TIME_STEPS = {
     "3D Cahn-Hilliard, C^1-P9": (3, 10, 2, 3, 4, 4),
     "2D Cahn-Hilliard, Argyris": (2, 40, 16, 32, 32, 3),
-    "1D Kuramoto-Sivashinsky, Hermite": (1, 200, 64, 512, 32, 2),
+    "1D Kuramoto-Sivashinsky, Hermite": (1, 200, 64, 512, 64, 2),
 }
 #: The split form gets a new Jacobian after so many iterations. The last is too many in 1D.
 LAGS = (15, 40, 1000)
