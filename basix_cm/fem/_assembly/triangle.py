@@ -233,24 +233,31 @@ class Triangle(Storage):
         """Pᵀ (U + Uᵀ) P. Collective."""
         sizes = prolongation.getSizes()[1]
         local = _rows_of(prolongation, self._numbers, np.arange(sizes[1]))
-        cuts = np.flatnonzero(np.diff(self._bounds[2, :-1] // _INDEXED_ENTRIES, prepend=-1))
-        half = scipy.sparse.csr_array((sizes[1], sizes[1]))
-        for start, stop in pairwise([*cuts.tolist(), len(self._order)]):
-            nodes, (rows, columns, entries) = (
-                self._order[start:stop],
-                (slice(*pair) for pair in self._bounds[:, [start, stop]]),
-            )
-            heights, widths = self._heights[nodes], self._widths[nodes]
-            indices = self._columns[columns].astype(np.int32)
-            pointers = np.cumsum([0, *widths], dtype=np.int32)
-            one_row_each = scipy.sparse.csr_array(
-                (np.ones(len(indices), dtype=bool), indices, pointers), (len(nodes), local.shape[0])
-            )
-            part = one_row_each[np.repeat(np.arange(len(nodes)), heights)]
-            part.data = self._values[entries]
-            half = half + (local[self._rows[rows]].T.tocsr() @ part) @ local
+        # Nodes that share coarse unknowns go together, so that their rows of PᵀU merge early.
+        lowest = np.append(local.indices, 0)[local.indptr[self._firsts]]
+        order = np.argsort(lowest, kind="stable")
+        slabs = np.cumsum((self._heights * self._widths)[order]) // _INDEXED_ENTRIES
+        sums: list[scipy.sparse.csr_array] = []
+        for nodes in np.split(order, np.flatnonzero(np.diff(slabs)) + 1) if len(order) else ():
+            rows = local[_runs(self._firsts[nodes], self._heights[nodes])]
+            sums.append((rows.T.tocsr() @ self._indexed(nodes)) @ local)
+            # Adding each to one growing sum would take quadratic time.
+            while len(sums) > 1 and sums[-2].nnz < 2 * sums[-1].nnz:
+                sums.append(sums.pop() + sums.pop())
+        half = sum(reversed(sums), scipy.sparse.csr_array((sizes[1], sizes[1])))
         whole = (half + half.T).tocoo()
         return _summed(whole.row, whole.col, whole.data, sizes, self.rows)
+
+    def _indexed(self, nodes: np.ndarray) -> scipy.sparse.csr_array:
+        """The rows of U for some nodes, with their local column indices."""
+        heights, widths = self._heights[nodes], self._widths[nodes]
+        indices = self._columns[_runs(self._first_column[nodes], widths)].astype(np.int32)
+        entries = np.ones(len(indices), bool), indices, np.cumsum([0, *widths], dtype=np.int32)
+        one_row_each = scipy.sparse.csr_array(entries, (len(nodes), len(self._numbers)))
+        rows = one_row_each[np.repeat(np.arange(len(nodes)), heights)]
+        spans = zip(self._first_entry[nodes].tolist(), (heights * widths).tolist(), strict=True)
+        rows.data = np.concatenate([self._values[start : start + size] for start, size in spans])
+        return rows
 
 
 def _runs(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:

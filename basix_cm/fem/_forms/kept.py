@@ -23,7 +23,7 @@ class Store:
 
     def __init__(self) -> None:
         self._values: dict[Hashable, Any] = {}
-        self._bytes = self._sweeps = 0
+        self._bytes = self._sweeps = self._wanted = 0
 
     def __del__(self) -> None:
         type(self).total -= self._bytes
@@ -44,7 +44,10 @@ class Store:
         if key in self._values:
             return self._values[key]
         value = compute()
-        if self.reserve(_size(value)):
+        size = _size(value)
+        self._wanted += size * (self._sweeps < 2)
+        # A small share of a large sweep would save too little time for its memory.
+        if self._wanted <= BUDGET and self.reserve(size):
             self._values[key] = value
         return value
 

@@ -22,6 +22,9 @@ from .dofmap import DofMap
 from .skeleton import Skeleton
 from .ties import Ties
 
+#: In 3D, for more DOFs of cells than this, the factors of the basis are not worth their memory.
+_KEPT_CELL_DOFS = 2 * 10**6
+
 
 class _Reference(NamedTuple):
     """A stock basis (coefficient, dof), with the methods of `DualBasis`."""
@@ -232,9 +235,11 @@ class SmoothField(Field):
         return self._positions[side.cells[:, None], side.order]
 
     def basis(self, cells: np.ndarray) -> BlockMatrix:
-        return self._dual[cells].matrix()
+        return self._basis_in_factors(cells).matrix()
 
     def _basis_in_factors(self, cells: np.ndarray) -> DualBasis:
+        if len(self._positions) * self.layout.size > _KEPT_CELL_DOFS and self.dim > 2:
+            return DualBasis(self.element, self.geometry.corners(self.sorted_cells.select(cells)))
         return self._dual[cells]
 
 
