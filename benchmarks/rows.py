@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from bench import COMMIT, Bench, require
 from harness import DOCS, Figures, megabytes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 #: A measure, our figure, what it is compared with, and the ratio.
 Row = tuple[str, str, str, str]
@@ -141,6 +142,7 @@ def plot(curves: dict[str, list[Figures]]) -> None:
     for (label, runs), style in zip(curves.items(), ("o-", "s", "^", "D"), strict=False):
         axes.loglog([r["seconds"] for r in runs], [r["energy"] for r in runs], style, label=label)
     axes.set_title("Clamped cube: space, assembly and solve")
+    axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.3)
     axes.legend(loc="lower left")
     figure.savefig(DOCS / "images" / "error_against_time.png", dpi=110, bbox_inches="tight")
@@ -268,7 +270,8 @@ SECTIONS: dict[Callable[[Bench], Iterator[Row]], tuple[str, str]] = {
     time_steps: (
         "Nonlinear time steps",
         "The peer is stock DOLFINx, with two Lagrange fields and MUMPS; of several lags, the\n"
-        "fastest counts. The error is that of the final energy, against our own on a finer mesh.",
+        "fastest counts. The error is that of the final energy, or in 1D of ∫u², against our\n"
+        "own on a finer mesh.",
     ),
     accuracy: (
         "Time to an error",
@@ -279,7 +282,10 @@ SECTIONS: dict[Callable[[Bench], Iterator[Row]], tuple[str, str]] = {
     ),
     size: ("Large problems", "The whole clamped problem with C^1-P9, by CG."),
     iterations: ("CG iterations", "They include those of the refinement."),
-    curved: ("Curved cells", "The time includes `curve`."),
+    curved: (
+        "Curved cells",
+        "The time includes `curve`. Straight cells make a polyhedron, whose solution differs.",
+    ),
     adaptive: ("Adaptive refinement", "Times are summed over the rounds."),
     assembly: ("Assembly", "FFCx compiles off the clock."),
     elements: ("Elements and the demo", "These have no peer."),

@@ -7,7 +7,6 @@ not couple, and take their turn together. That costs about ten products with A, 
 C^2 and smoother spaces in 3D, where it saves seven iterations in eight.
 """
 
-from functools import cached_property
 from typing import cast
 
 import numpy as np
@@ -46,23 +45,27 @@ class Schwarz(PythonContext):
         sets = colours(patches, self._unknowns) if self._multiplicative else [patches]
         self._patches = [Patches(each, self._unknowns) for each in sets]
         self._coarse: PETSc.KSP | None = None
-
-    @cached_property
-    def _unscaled(self) -> PETSc.Mat:
-        return prolongation(self._field, self._unknowns)
+        #: It leads to the unknowns as they are scaled by `_scale`.
+        self._prolongation: PETSc.Mat | None = None
+        self._scale = np.ones(self._unknowns.size)
 
     def build(self) -> None:
-        operator = self._operator
+        # In this order the patches reuse the memory that the coarse matrix needs only briefly.
+        self._build_coarse()
         for patches in self._patches:
-            patches.factorise(operator)
-        if self._unscaled.getSize()[1] == 0:
+            patches.factorise(self._operator)
+
+    def _build_coarse(self) -> None:
+        operator = self._operator
+        if self._prolongation is None:
+            self._prolongation = prolongation(self._field, self._unknowns)
+        if self._prolongation.getSize()[1] == 0:
             return
-        self._prolongation = self._unscaled.copy()
-        self._prolongation.diagonalScale(self._unknowns.vector(1 / operator.scale), None)
+        self._prolongation.diagonalScale(self._unknowns.vector(self._scale / operator.scale), None)
+        self._scale = operator.scale
         coarse = galerkin_product(operator, self._prolongation)
         scale = coarse.getDiagonal()
-        scale.sqrtabs()
-        scale.reciprocal()
+        scale.array[:] = np.where(scale.array == 0, 1, np.abs(scale.array)) ** -0.5
         coarse.diagonalScale(scale, scale)
         self._prolongation.diagonalScale(None, scale)
         self._coarse = PETSc.KSP().create(self._unknowns.comm)
@@ -71,10 +74,11 @@ class Schwarz(PythonContext):
         self._coarse.setType("preonly")
         self._coarse.getPC().setType("cholesky")
         self._coarse.getPC().setFactorSolverType("mumps")
+        self._coarse.setUp()
         self._work = coarse.createVecs()
 
     def _add_coarse(self, residual: PETSc.Vec, result: PETSc.Vec) -> None:
-        if self._coarse is not None:
+        if self._coarse is not None and self._prolongation is not None:
             right, solution = self._work
             self._prolongation.multTranspose(residual, right)
             self._coarse.solve(right, solution)
