@@ -1,7 +1,13 @@
-"""The clamped biharmonic problem on the unit cube, with the C^1-P9 element.
+r"""The biharmonic problem on a cube
 
-Find u with Δ²u = f inside, and u = ∂u/∂n = 0 on the boundary. The space is C^1, so the weak
-form is the one on paper, (D²u, D²v) = (f, v), with no penalty terms and no second unknown.
+Find $u$ with $\Delta^2 u = f$ in the unit cube, and $u = \partial_n u = 0$ on its boundary. The
+space is $C^1$, so the weak form needs no penalty and no second unknown: for all clamped $v$,
+
+$$\int \nabla^2 u : \nabla^2 v \,dx = \int f v \,dx.$$
+
+The element is $C^1$-$P_9$, built as a Basix custom element. The load is that of a known solution.
+
+![A slice of the solution, and its errors](../docs/images/biharmonic.png)
 """
 
 from mpi4py import MPI
@@ -10,8 +16,7 @@ import basix
 import numpy as np
 import ufl
 from dolfinx import io, mesh
-from matplotlib.figure import Figure
-from pictures import OUTPUT, contours, report, save
+from support import OUTPUT, panels, report, save
 from ufl import div, dx, grad, inner
 
 import basix_cm
@@ -48,25 +53,16 @@ for n in sizes:
     columns = (f"{error:13.4e}{rate:>6}" for error, rate in zip(errors[-1], rates, strict=True))
     report(f"{n:2}{uh.function_space.dim:8}" + "".join(columns))
 
-figure = Figure(figsize=(4.6, 3.6))
-axes = figure.add_subplot(xlabel="cells a side", ylabel="error", title="Clamped cube, $C^1$-$P_9$")
+figure, (left, axes) = panels(2)
+cm.plot(uh, title="u at z = 1/2", axes=left)
+axes.set(xlabel="cells a side", ylabel="error")
 for name, column, order in zip(names, np.transpose(errors), (10, 9, 8), strict=True):
     axes.loglog(sizes, column, "o-", label=name)
     axes.loglog(sizes, column[-1] * (sizes[-1] / sizes) ** order, ":", color="grey")
 axes.set_xticks(sizes, map(str, sizes))
 axes.minorticks_off()
-axes.legend(title="dotted: orders 10, 9, 8")
-save(figure, "biharmonic_convergence.png")
-
-
-def on_slice(points: np.ndarray, derivative: tuple[int, int, int] = (0, 0, 0)) -> np.ndarray:
-    return uh.eval(np.insert(points, 2, 0.5, axis=1), derivative=derivative)
-
-
-contours(
-    "biharmonic_slice.png",
-    {"u at z = 1/2": on_slice, "its x-derivative is continuous": lambda p: on_slice(p, (1, 0, 0))},
-)
+axes.legend(title="dotted: orders 10, 9, 8", loc="lower left", ncols=3)
+save(figure, "biharmonic.png")
 
 # DOLFINx's writers take the same function as a stock Lagrange function.
 uh.name = "u"

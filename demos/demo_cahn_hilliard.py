@@ -1,7 +1,13 @@
-"""The Cahn-Hilliard equation in primal form: one unknown, and no chemical potential.
+r"""The Cahn-Hilliard equation in primal form
 
-∂c/∂t = Δ(c³ - c - ε² Δc). Of the boundary conditions, ∂c/∂n = 0 is imposed and zero flux is
-natural. Each step takes the convex part of the energy implicitly and the rest explicitly.
+The concentration follows $\partial_t c = \Delta (c^3 - c - \varepsilon^2 \Delta c)$, with one
+unknown and no chemical potential. On the walls $\partial_n c = 0$ is imposed, and zero flux is
+natural. A step of size $\tau$ takes the concave part of the energy from the last state $c_0$:
+
+$$\int \frac{c - c_0}{\tau} v + \nabla (c^3 - c_0) \cdot \nabla v
++ \varepsilon^2 \Delta c \, \Delta v \,dx = 0.$$
+
+![A mixture separates](../docs/images/cahn_hilliard.png)
 """
 
 from mpi4py import MPI
@@ -9,7 +15,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import mesh
-from pictures import contours, report
+from support import panels, report, save
 from ufl import div, dot, dx, grad
 
 import basix_cm
@@ -42,4 +48,7 @@ for _ in range(40):
 
 report(f"The energy fell from {energies[0]:.4f} to {energies[-1]:.4f}.")
 report(f"The mass changed by {np.ptp(masses):.1e}.")
-contours("cahn_hilliard.png", {"t = 0": start.eval, f"t = {40 * step:g}": c.eval})
+figure, axes = panels(2)
+cm.plot(start, title="t = 0", axes=axes[0])
+cm.plot(c, title=f"t = {40 * step:g}", axes=axes[1])
+save(figure, "cahn_hilliard.png")

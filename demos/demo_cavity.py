@@ -1,7 +1,14 @@
-"""The lid-driven cavity at Reynolds number 1000, by its stream function.
+r"""The driven cavity, by its stream function
 
-With u = curl ψ and ψ in a C^1 space, the velocity is continuous and exactly free of
-divergence, and the pressure drops out of the Navier-Stokes equations.
+With $u = \operatorname{curl} \psi$ and $\psi$ in a $C^1$ space, the velocity is continuous and
+free of divergence, and the pressure drops out of the Navier-Stokes equations
+$(\nabla u) u - \Delta u / \mathrm{Re} + \nabla p = 0$. On the walls $\psi = \partial_n \psi = 0$,
+but $\partial_n \psi = 1$ on the lid. For $v = \operatorname{curl} \varphi$ and all clamped
+$\varphi$,
+
+$$\int \frac{1}{\mathrm{Re}} \nabla u : \nabla v + (\nabla u) u \cdot v \,dx = 0.$$
+
+![The stream function at Reynolds number 1000](../docs/images/cavity.png)
 """
 
 from mpi4py import MPI
@@ -9,7 +16,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
-from pictures import contours, report
+from support import report, save
 from ufl import curl, dot, dx, grad, inner
 
 import basix_cm
@@ -33,4 +40,4 @@ for reynolds.value in (100, 400, 1000):
 (vortex,) = psi.eval([0.5308, 0.5652])
 report(f"ψ at the centre of the main vortex: {vortex:.5f}")
 levels = [-0.12, -0.11, -0.09, -0.07, -0.05, -0.03, -0.01, -1e-5, 1e-5, 1e-4, 5e-4, 1e-3, 2e-3]
-contours("cavity.png", {"stream function, Re = 1000": psi.eval}, levels=levels)
+save(cm.plot(psi, title="stream function, Re = 1000", levels=levels), "cavity.png")

@@ -1,66 +1,47 @@
-"""A clamped disc on an unstructured Gmsh mesh, with Nitsche terms.
+r"""A round plate, supported or clamped
 
-Strong conditions solve the polygon's problem, which differs from the disc's by h². Nitsche
-terms can instead ask that u and its slope vanish on the circle, a short way beyond each edge,
-by Taylor's formula.
+A Kirchhoff plate of unit stiffness and radius under a unit load solves $\Delta^2 w = 1$. On a
+simple support $w = 0$ and $M_{nn} = 0$; at a clamp $w = \partial_n w = 0$. For all $v$ with the
+same conditions,
+
+$$\int M(w) : \nabla^2 v \,dx = \int v \,dx, \qquad
+M(w) = (1 - \nu) \nabla^2 w + \nu \Delta w \, I.$$
+
+The mesh has only 16 edges, and `cm.curve` bends them onto the circle. On the polygon, the
+supported plate would get about the clamped one's deflection.
+
+![The two deflections](../docs/images/disc.png)
 """
 
-from mpi4py import MPI
+from mpi4py import MPI  # noqa: F401
 
-import gmsh
 import numpy as np
 import ufl
-from dolfinx import io
-from pictures import contours, report
-from ufl import div, dot, ds, dx, grad
-from ufl.core.expr import Expr
+from support import gmsh_model, meshed, panels, report, save
+from ufl import div, dx, grad, inner
 
 import basix_cm
 from basix_cm import fem as cm
 
-gmsh.initialize()
-gmsh.option.setNumber("General.Terminal", 0)
-gmsh.option.setNumber("Mesh.MeshSizeMax", 0.15)
-gmsh.model.occ.addDisk(0, 0, 0, 1, 1)
-gmsh.model.occ.synchronize()
-gmsh.model.addPhysicalGroup(2, [1])
-gmsh.model.mesh.generate(2)
-msh = io.gmsh.model_to_mesh(gmsh.model, MPI.COMM_WORLD, 0, gdim=2).mesh
-gmsh.finalize()
-
+with gmsh_model(size=0.4) as model:
+    model.occ.addDisk(0, 0, 0, 1, 1)
+    polygon = meshed(model, 2).mesh
+msh = cm.curve(polygon, lambda x: x / np.linalg.norm(x, axis=0))
 V = cm.functionspace(msh, basix_cm.ufl.element("triangle"))
-x, n, h = ufl.SpatialCoordinate(msh), ufl.FacetNormal(msh), ufl.CellDiameter(msh)
-gap = ufl.sqrt(1 - dot(x, x) + dot(x, n) ** 2) - dot(x, n)  # From x to the circle, along n.
 
+poisson = 0.3
+w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+moments = (1 - poisson) * grad(grad(w)) + poisson * div(grad(w)) * ufl.Identity(2)
+a = inner(moments, grad(grad(v))) * dx
 
-def slope(w: Expr) -> Expr:
-    return dot(grad(w), n)
-
-
-def on_circle(w: Expr) -> Expr:
-    return w + gap * slope(w) + gap**2 / 2 * slope(slope(w))
-
-
-def laplace(w: Expr) -> Expr:
-    return div(grad(w))
-
-
-u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-a = laplace(u) * laplace(v) * dx
-by_parts = (slope(laplace(u)) * v - laplace(u) * slope(v)) * ds
-value_is_zero = on_circle(u) * (slope(laplace(v)) + 1e4 / h**3 * on_circle(v)) * ds
-slope_is_zero = on_circle(slope(u)) * (1e2 / h * on_circle(slope(v)) - laplace(v)) * ds
-
-nitsche = cm.LinearProblem(a + by_parts + value_is_zero + slope_is_zero, v * dx).solve()
-strong = cm.LinearProblem(a, v * dx, bcs=[cm.clamped(V)]).solve()
-
-errors = {}
-for name, uh in (("strong", strong), ("Nitsche", nitsche)):
-    errors[name] = abs(64 * uh.eval([0, 0])[0] - 1)  # The disc's deflection is (1 - r²)² / 64.
-    report(f"Relative error at the centre, {name}: {errors[name]:.1e}")
-
-contours(
-    "disc.png",
-    {"deflection": nitsche.eval},
-    lambda s, t: (0.99 * s * np.cos(2 * np.pi * t), 0.99 * s * np.sin(2 * np.pi * t)),
-)
+cases = {
+    "supported": (cm.simply_supported(V), (5 + poisson) / (1 + poisson) / 64),
+    "clamped": (cm.clamped(V), 1 / 64),
+}
+(figure, axes), errors = panels(2), {}
+for (name, (condition, exact)), panel in zip(cases.items(), axes, strict=True):
+    wh = cm.LinearProblem(a, v * dx, bcs=[condition]).solve()
+    errors[name] = abs(wh.eval([0, 0])[0] / exact - 1)
+    report(f"Relative error at the centre, {name}: {errors[name]:.0e}")
+    cm.plot(wh, mesh=True, title=name, axes=panel)
+save(figure, "disc.png")

@@ -1,6 +1,14 @@
-"""C^1 interpolation in four dimensions, with C^1-P17: 5,985 basis functions on each simplex.
+r"""Smooth interpolation in four dimensions
 
-Basix has no 4D cell, so this uses SimplicialSpace, and needs no DOLFINx.
+The interpolant $I f$ of $C^1$-$P_{17}$ has 5,985 basis functions on each simplex. It takes the
+values of $f$ for every nodal functional $\ell_i$, each a derivative at a point:
+
+$$\ell_i(I f) = \ell_i(f), \qquad \|f - I f\|_\infty \le C h^{18}.$$
+
+There is no equation and no condition. Basix has no 4D cell, so this uses `SimplicialSpace`, and
+needs no DOLFINx.
+
+![Only the second derivative jumps](../docs/images/interpolation_4d.png)
 """
 
 from itertools import permutations, product
@@ -42,4 +50,4 @@ for order, axes in enumerate(figure.subplots(1, 3)):
     jumps.append(abs(left - right) / max(abs(left), abs(right)))
     print(f"Relative jump of derivative {order}: {jumps[-1]:.1e}")
 Path("output").mkdir(exist_ok=True)
-figure.savefig("output/interpolation_4d.png", dpi=110)
+figure.savefig("output/interpolation_4d.png", dpi=90)

@@ -1,11 +1,21 @@
-"""A Kirchhoff plate with clamped, simply supported and free edges, and its vibration modes."""
+r"""A plate with clamped, supported and free edges
+
+A Kirchhoff plate of unit stiffness and mass solves $\Delta^2 w = 1$ under a unit load, and
+$\Delta^2 w = \omega^2 w$ as it vibrates. It is clamped at $y = 0$, supported at $x = 0$ and
+$x = 1$, and free at $y = 1$. For all $v$ with the same conditions,
+
+$$\int M(w) : \nabla^2 v \,dx = \int v \,dx \quad \text{or} \quad \omega^2 \int w v \,dx, \qquad
+M(w) = (1 - \nu) \nabla^2 w + \nu \Delta w \, I.$$
+
+![The deflection and two modes](../docs/images/plate.png)
+"""
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import mesh
-from pictures import contours, report
+from support import panels, report, save
 from ufl import div, dx, grad, inner
 
 import basix_cm
@@ -33,5 +43,8 @@ eigenvalues, modes = cm.EigenProblem(a, w * v * dx, bcs=bcs).solve(count=3)
 frequencies = np.sqrt(eigenvalues)
 report(f"Angular frequencies: {frequencies.round(4)}")
 
-shapes = {f"ω = {omega:.3f}": mode.eval for omega, mode in zip(frequencies, modes, strict=True)}
-contours("plate.png", {"deflection": wh.eval} | shapes)
+figure, axes = panels(3)
+cm.plot(wh, title="deflection", axes=axes[0])
+for omega, mode, panel in zip(frequencies[1:], modes[1:], axes[1:], strict=True):
+    cm.plot(mode, title=f"ω = {omega:.3f}", axes=panel)
+save(figure, "plate.png")

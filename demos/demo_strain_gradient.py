@@ -1,7 +1,15 @@
-"""Strain-gradient elasticity in 3D: a column stretched between two rigid plates.
+r"""A strain-gradient column
 
-The energy adds ℓ² ∇σ ⋮ ∇ε to the classical σ : ε. The plates also hold the strain at zero,
-so boundary layers of width ℓ form, which make a short column stiffer than a long one.
+A column is stretched between two rigid plates. With the classical stress $\sigma$ and strain
+$\varepsilon$, it solves $\operatorname{div} (\sigma - \ell^2 \Delta \sigma) = 0$. The plates give
+$u$ and hold $\partial_n u = 0$, and the sides are planes of symmetry. For all admissible $v$,
+
+$$\int \sigma(u) : \varepsilon(v)
++ \ell^2 \, \nabla\sigma(u) \,\vdots\, \nabla\varepsilon(v) \,dx = 0.$$
+
+Boundary layers of width $\ell$ form, which make a short column stiffer than a long one.
+
+![The axial strain](../docs/images/strain_gradient.png)
 """
 
 from mpi4py import MPI
@@ -9,7 +17,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import mesh
-from pictures import contours, report
+from support import report, save
 from ufl import dx, grad, inner, sym
 
 import basix_cm
@@ -42,9 +50,5 @@ stiffening = cm.integrate(energy(uh, uh)) / (3 * stretch**2 * width**2)
 exact = 1 / (1 - 2 * length * np.tanh(1 / (2 * length)))
 report(f"Stiffness over the classical one: {stiffening:.8f} (exactly {exact:.8f})")
 
-
-def axial_strain(points: np.ndarray) -> np.ndarray:
-    return uh.eval(np.insert(points, 1, width / 2, axis=1), derivative=(0, 0, 1))[:, 2]
-
-
-contours("strain_gradient.png", {"axial strain": axial_strain}, lambda s, t: (width * s, t))
+middle = (0, width / 2, 0), (0, 1, 0)
+save(cm.plot(uh[2].dx(2), title="axial strain", plane=middle), "strain_gradient.png")

@@ -1,11 +1,19 @@
-"""The sixth-order problem -Δ³u = f on the unit cube, with C^2-P17 on tetrahedra."""
+r"""A sixth-order problem on a cube
+
+Find $u$ with $-\Delta^3 u = f$ in the unit cube, and $u = \partial_n u = \partial_n^2 u = 0$ on its
+boundary. The element is $C^2$-$P_{17}$. For all clamped $v$,
+
+$$\int \nabla^3 u \,\vdots\, \nabla^3 v \,dx = \int f v \,dx.$$
+
+![Second derivatives are continuous](../docs/images/triharmonic.png)
+"""
 
 from mpi4py import MPI
 
 import numpy as np
 import ufl
 from dolfinx import mesh
-from pictures import contours, report
+from support import report, save
 from ufl import div, grad, inner
 
 import basix_cm
@@ -25,9 +33,4 @@ uh = cm.LinearProblem(a, f * v * ufl.dx, bcs=[cm.clamped(V)]).solve()
 error = cm.integrate((uh - exact) ** 2 * ufl.dx) ** 0.5
 report(f"48 cells, {V.dim} DOFs: the L2 error is {error:.4e}")
 
-
-def curvature(points: np.ndarray) -> np.ndarray:
-    return uh.eval(np.insert(points, 2, 0.5, axis=1), derivative=(2, 0, 0))
-
-
-contours("triharmonic.png", {"∂²u/∂x² at z = 1/2 is continuous": curvature})
+save(cm.plot(uh.dx(0, 0), mesh=True, title="∂²u/∂x² at z = 1/2"), "triharmonic.png")

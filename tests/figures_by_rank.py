@@ -6,9 +6,11 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import parts
 import ufl
-from meshes import box, energy, norm, plate, slanted, space, wall
+from meshes import box, energy, l_shape, norm, plate, slanted, space, wall
 
+import basix_cm
 from basix_cm import fem as cm
 
 
@@ -49,8 +51,28 @@ def vector_block_figure():
     return uh.eval([0.7, 0.9]).sum() + norm(ph)
 
 
+def curved_figures():
+    """On a mesh without ghost cells, as Gmsh's reader gives."""
+    part = parts.disc(0.5, core=0.5, ghost=dolfinx.mesh.GhostMode.none)
+    mesh = part.curved()
+    x = ufl.SpatialCoordinate(mesh)[0]
+    V = cm.functionspace(mesh, basix_cm.ufl.element("triangle"), interfaces=part.surfaces[1][1])
+    problem = plate(V, [cm.dirichletbc(V, (abs(x - 0.1),))])
+    yield "curved interface", norm(problem.solve())
+    yield "estimate", norm(problem.error_indicators())
+    mesh = l_shape()
+    for _ in range(8):
+        problem = plate(space(mesh))
+        compliance = cm.integrate(problem.solve() * ufl.dx)
+        mesh, _ = cm.refine(mesh, problem.error_indicators())
+    yield "adaptive loop", compliance
+    V = space(box(2, 3, 0.1))
+    yield "rough data", norm(plate(V, [cm.dirichletbc(V, (lambda x: x[0] > 0.4, 0))]).solve())
+
+
 if __name__ == "__main__":
     found = {f"{dim}D {name}": value for dim in (2, 3) for name, value in figures(dim)}
     found["vector block"] = vector_block_figure()
+    found.update(curved_figures())
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(found))

@@ -102,6 +102,8 @@ PUBLIC = {
         "dirichletbc": "V values facets *tolerance",
         "functionspace": "mesh element *interfaces *periodic",
         "integrate": "form",
+        "plot": "expression *mesh *title *levels *plane *axes",
+        "to_lagrange": "expression degree",
         "point_measure": "mesh points",
         "point_support": "V points value",
         "refine": "mesh eta fraction tags",

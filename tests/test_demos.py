@@ -1,5 +1,6 @@
 """Each demo runs, draws its picture, and gets a number that is known from elsewhere."""
 
+import ast
 import runpy
 import sys
 from pathlib import Path
@@ -16,7 +17,7 @@ from known import REFERENCE, ROOT
 def demo(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(ROOT / "demos")
-    sys.modules.pop("pictures", None)
+    sys.modules.pop("support", None)
 
     def run(name):
         results = runpy.run_path(str(ROOT / "demos" / f"demo_{name}.py"))
@@ -81,8 +82,66 @@ def test_strain_gradient(demo):
 
 
 def test_disc(demo):
-    errors = demo("disc").errors
-    assert errors["Nitsche"] < 1e-6 < 1e-3 < errors["strong"] < 0.1
+    assert max(demo("disc").errors.values()) < 1e-9
+
+
+def test_hole(demo):
+    assert demo("hole").factor == pytest.approx(5.9 / 3.3, rel=2e-4)
+
+
+def test_ball(demo):
+    assert demo("ball").centre == pytest.approx(1 / 24, rel=1e-6)
+
+
+def test_two_spans(demo):
+    """Lévy's series, with the moment that keeps the slopes of two supported spans equal."""
+    run, waves = demo("two_spans"), np.pi * np.arange(1, 110, 2)
+    half = waves / 2
+    load_slopes = 2 / waves**4 * (np.tanh(half) - half / np.cosh(half) ** 2)
+    moment_slopes = (1 / np.tanh(waves) - waves / np.sinh(waves) ** 2) / (2 * waves)
+    moment = load_slopes / moment_slopes @ np.sin(half)
+    assert (run.left, run.right) == pytest.approx((moment, moment), rel=1e-4)
+
+
+def test_crystal(demo):
+    """The same steps by Fourier's method."""
+    run, n = demo("crystal"), 96
+    x = np.array(np.meshgrid(*[np.arange(n) / n * side for side in run.sides])).reshape(2, -1)
+    waves = np.meshgrid(*[2 * np.pi * np.fft.fftfreq(n, side / n) for side in run.sides])
+    k2, psi = np.sum(np.square(waves), axis=0), run.seed(x).reshape(n, n)
+    for _ in range(run.steps):
+        right = np.fft.fft2(psi) - run.step * k2 * np.fft.fft2(psi**3)
+        psi = np.fft.ifft2(right / (1 + run.step * k2 * (run.r + (1 - k2) ** 2))).real
+    assert np.ptp(psi) > 1
+    assert np.abs(run.psi.eval(x.T) - psi.ravel()).max() < 1e-4
+
+
+def test_inclusion(demo):
+    """Between the bounds of Reuss and of Voigt, and Voigt's for a long length."""
+    run = demo("inclusion")
+    share = np.pi * run.radius**2
+    lower, upper = 1 / (1 - 0.9 * share), 1 + 9 * share
+    assert lower < run.moduli[0] < run.moduli[1] < upper
+    run.length.value = 30
+    total = run.shear + run.problem.solve()
+    assert run.cm.integrate(run.energy(total, total)) == pytest.approx(upper, rel=1e-3)
+
+
+def test_l_plate(demo):
+    run = demo("l_plate")
+    assert 0 < run.errors[-1] < 1e-6 * 419
+    assert np.all(np.abs(np.log10(run.estimates / run.errors)) < 0.5)
+
+
+def test_each_demo_states_its_problem_and_is_in_the_gallery():
+    gallery = (ROOT / "docs" / "demos.md").read_text()
+    for path in (ROOT / "demos").glob("demo_*.py"):
+        text, name = ast.get_docstring(ast.parse(path.read_text())), path.stem[5:]
+        assert "$$" in text
+        assert f"(../docs/images/{name}.png)" in text
+        assert (ROOT / "docs" / "images" / f"{name}.png").exists()
+        assert f"(../demos/{path.name})" in gallery
+        assert f"test_{name}" in globals()
 
 
 def test_interpolation_4d(demo):

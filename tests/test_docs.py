@@ -17,17 +17,28 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_blocks_print_what_they_say(page, tmp_path):
-    """A page's blocks are one script, and each `print(...)` ends with its output as a comment."""
-    script = "".join(blocks(page, "python"))
+def check_prints(script, folder):
+    """Each `print(...)` ends with its output as a comment."""
     result = subprocess.run(
-        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, text=True
+        [sys.executable, "-c", script], cwd=folder, capture_output=True, text=True
     )
     assert (result.returncode, result.stderr) == (0, "")
-    assert result.stdout.splitlines() == re.findall(
-        r"^ *print\(.*\)  # (.*)$", script, re.MULTILINE
-    )
+    expected = re.findall(r"^ *print\(.*\)  # (.*)$", script, re.MULTILINE)
+    assert result.stdout.splitlines() == expected
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_blocks_print_what_they_say(page, tmp_path):
+    """A page's blocks are one script."""
+    check_prints("".join(blocks(page, "python")), tmp_path)
+
+
+@pytest.mark.parametrize(
+    "program", sorted((ROOT / "tests" / "released").glob("*.py")), ids=lambda p: p.name
+)
+def test_the_programs_of_the_released_manual_keep_working(program, tmp_path):
+    """They are as they stood at commit bd58341, and must not be edited."""
+    check_prints(program.read_text(), tmp_path)
 
 
 def test_command_lines_run(tmp_path, monkeypatch):
@@ -44,4 +55,4 @@ def test_command_lines_run(tmp_path, monkeypatch):
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
-    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text()
+    assert page.name in ("README.md", "index.md") or f"docs/{page.name}" in PAGES[0].read_text()

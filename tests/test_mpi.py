@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 import termios
@@ -27,7 +28,7 @@ def on_ranks(ranks, *arguments, **variables):
 
 def test_one_two_and_three_ranks_give_the_same_numbers():
     one, *more = (json.loads(on_ranks(n, "tests/figures_by_rank.py").stdout) for n in (1, 2, 3))
-    assert len(one) == 11
+    assert len(one) == 15
     assert more == [pytest.approx(one, rel=1e-9, abs=0)] * 2
 
 
@@ -56,6 +57,15 @@ if COMM.rank == 0:
 def test_the_job_ends_if_one_rank_alone_finds_eigenvalues():
     printed = on_ranks(2, "-c", ONE_RANK_ALONE, MPIEXEC_TIMEOUT="60").stdout
     assert float(printed) == pytest.approx(4.730040744862704**4, rel=1e-9)
+
+
+def test_a_checkpoint_of_two_ranks_restarts_on_three(tmp_path):
+    """With the manual's own code: its imports, and then its writing or its reading."""
+    script = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "restarts.md").read_text(), re.S)
+    start = f"import os; os.chdir({str(tmp_path)!r})\n"
+    on_ranks(2, "-c", start + script[0] + script[1])
+    printed = on_ranks(3, "-c", start + script[0] + script[2]).stdout.split()
+    assert "".join(printed) == "[0.0012653]" * 3
 
 
 SHOW_PROGRESS = """

@@ -10,6 +10,8 @@ from ._forms.domains import point_measure
 from ._function import Function
 from ._meshes.curving import curve
 from ._meshes.refinement import refine
+from ._output.lagrange import to_lagrange
+from ._output.plotting import plot
 from ._solvers.eigen import EigenProblem
 from ._solvers.linear import LinearProblem
 from ._solvers.nonlinear import NonlinearProblem
@@ -29,8 +31,10 @@ __all__ = [
     "dirichletbc",
     "functionspace",
     "integrate",
+    "plot",
     "point_measure",
     "point_support",
     "refine",
     "simply_supported",
+    "to_lagrange",
 ]

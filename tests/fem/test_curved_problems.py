@@ -71,7 +71,7 @@ def test_full_order_on_an_annulus(smoothness, given, varies):
     found, meshes = [], [annulus(0.2), annulus(0.1)]
     for mesh in meshes:
         V, (x, y) = space(mesh, smoothness), ufl.SpatialCoordinate(mesh)
-        exact = ufl.sin(smoothness**2 * (2 * x + y)) * ufl.exp(y)
+        exact = ufl.sin((4 * smoothness - 3) * (2 * x + y)) * ufl.exp(y)
         found.append(errors(V, exact, given, 2 + ufl.sin(2 * x) * y if varies else 1))
     rates = np.log(np.divide(*found)) / np.log(cell_count(meshes[1]) / cell_count(meshes[0])) * 2
     degree = V.ufl_element().degree

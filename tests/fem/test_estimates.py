@@ -5,6 +5,7 @@ import warnings
 import weakref
 
 import dolfinx
+import mpmath
 import numpy as np
 import parts
 import pytest
@@ -25,6 +26,7 @@ from meshes import (
     manufactured,
     norm,
     plate,
+    polylaplacian,
     sine_problem,
     slanted,
     space,
@@ -338,3 +340,102 @@ def test_morleys_skew_plate():
     print(dofs, values / MORLEY - 1, _, warned)
     assert values[-1] == pytest.approx(MORLEY, rel=1e-4)
     assert (warned[0], warned[-1]) == (1, 0)
+
+
+def rate(dofs, errors, dim):
+    """The order in h of the last half of a loop."""
+    half = len(dofs) // 2
+    return -dim * np.polyfit(np.log(dofs[half:]), np.log(errors[half:]), 1)[0]
+
+
+@pytest.mark.slow
+def test_a_plate_with_a_hole_and_a_point_load_has_the_optimal_rate():
+    """Clamped on two circles, with a Fourier series in the angle as the reference."""
+    point, hole = [0.7, 0.0], 0.3
+
+    def solve(mesh):
+        V = space(mesh)
+        load = ufl.TestFunction(V) * cm.point_measure(mesh, point)
+        problem = cm.LinearProblem(kirchhoff(V) * dx, load, [cm.clamped(V)])
+        return V, problem, problem.solve().eval(point)[0]
+
+    dofs, estimates, values = adapt(
+        parts.annulus(1.5, hole, options={"Mesh.MinimumCirclePoints": 4}).curved(8), solve, 25_000
+    )
+    errors = np.sqrt(ring_compliance(hole, 0.7) - values)
+    print(dofs, errors, estimates / errors, rate(dofs, errors, 2))
+    assert rate(dofs, errors, 2) > 3.7
+    assert np.all((estimates / errors > 0.3) & (estimates / errors < 10))
+
+
+def ring_compliance(hole, radius):
+    """The deflection under a unit force, for a ring clamped at r = hole and r = 1."""
+    mpmath.mp.dps = 40
+
+    def term(n):
+        n = int(n)
+        powers = {0: [0, 2, (0,), (2,)], 1: [1, -1, 3, (1,)]}.get(n, [n, -n, n + 2, 2 - n])
+
+        def shapes(r, order):
+            def shape(p):
+                if isinstance(p, tuple):
+                    return lambda s: s ** p[0] * mpmath.log(s)
+                return lambda s: (s / radius) ** p
+
+            return [mpmath.diff(shape(p), mpmath.mpf(r), order) for p in powers]
+
+        rows = [shapes(hole, j) + [0] * 4 for j in (0, 1)] + [
+            [0] * 4 + shapes(1, j) for j in (0, 1)
+        ]
+        rows += [[-s for s in shapes(radius, j)] + shapes(radius, j) for j in range(4)]
+        rows = [[entry / max(map(abs, row)) for entry in row] for row in rows[:4]] + rows[4:]
+        force = (2 - (n == 0)) / (2 * mpmath.pi * radius)
+        weights = mpmath.lu_solve(mpmath.matrix(rows), [0] * 7 + [force])
+        return mpmath.fdot(weights[:4], shapes(radius, 0))
+
+    # Far terms feel neither edge, and their sum telescopes.
+    last = 60
+    return float(sum(map(term, range(last + 1))) + radius**2 / (8 * np.pi * last * (last + 1)))
+
+
+@pytest.mark.slow
+def test_a_boundary_layer_with_c2_p9_has_the_optimal_rate():
+    def solve(mesh):
+        V, (x, y) = space(mesh, 2), ufl.SpatialCoordinate(mesh)
+        exact, width = ufl.exp(-x / 0.02) * ufl.cos(y), 0.02
+        a = width**2 * energy(V) + energy(V, 2)
+        f = width**2 * polylaplacian(exact, 3) + polylaplacian(exact, 2)
+        problem = cm.LinearProblem(
+            a,
+            f * ufl.TestFunction(V) * dx(degree=40),
+            [cm.dirichletbc(V, traces(exact, mesh, (0, 1, 2)))],
+        )
+        error = problem.solve() - exact
+        norms = [norm(derivatives(error, order), dx(degree=40)) for order in (3, 2)]
+        return V, problem, np.hypot(width * norms[0], norms[1])
+
+    dofs, estimates, errors = adapt(box(2, 2), solve, 9000)
+    print(dofs, errors, estimates / errors, rate(dofs, errors, 2))
+    assert rate(dofs, errors, 2) > 6.7
+    assert np.all((estimates / errors > 0.3) & (estimates / errors < 10))
+
+
+@pytest.mark.slow
+def test_ficheras_corner_needs_a_fifth_of_the_uniform_dofs():
+    """The larger the compliance, the smaller the error in the energy."""
+
+    def corner(n):
+        points, cells = kuhn_grid(3, 2 * n)
+        return from_arrays(2 * points - 1, cells[points[cells].mean(axis=1).min(axis=1) < 0.5])
+
+    def solve(mesh):
+        V = space(mesh)
+        problem = plate(V)
+        return V, problem, cm.integrate(problem.solve() * dx)
+
+    uniform, _, compliance = solve(corner(4))
+    dofs, estimates, values = adapt(corner(1), solve, uniform.dim / 5)
+    print(uniform.dim, compliance, dofs, values, estimates)
+    assert values[-1] > compliance
+    # Even the best value leaves some error, so this is an upper bound on the first effectivity.
+    assert 0.3 < estimates[0] / np.sqrt(values[-1] - values[0]) < 10

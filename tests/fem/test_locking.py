@@ -55,9 +55,9 @@ def test_an_obtuse_corner_warns_unless_it_is_clamped():
 
 
 def test_kinks_of_a_coarse_second_order_mesh():
-    (message,) = messages(parts.disc(0.9, order=2).mesh, cm.simply_supported)
+    (message,) = messages(parts.ball(0.6, order=2).mesh, cm.simply_supported)
     assert "degree is too low" in message
-    assert messages(parts.disc(0.4, order=2).mesh, cm.simply_supported) == []
+    assert messages(parts.disc(0.9, order=2).mesh, cm.simply_supported) == []
 
 
 def rounded_square(decimals, n):

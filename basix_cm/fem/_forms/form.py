@@ -52,7 +52,7 @@ class Form:
         blocks = list(flatten(form, rank))
         self.spaces = block_spaces(blocks, rank, spaces)
         self.fields = [[field_of(space) for space in row] for row in self.spaces]
-        self.geometry = _geometry(blocks, self.spaces)
+        self.geometry = geometry_of(blocks, self.spaces)
         self.inputs, self.comm = Inputs(self.geometry), self.geometry.comm
         for field in chain(*self.fields):
             self.inputs.watch(field)
@@ -182,7 +182,7 @@ def applied(graph: Graph, terms: Terms, sources: list[Source]) -> Terms:
     return dict(linear)
 
 
-def _geometry(blocks: list[Placed], spaces: list[list[Any]]) -> Geometry:
+def geometry_of(blocks: list[Placed], spaces: list[list[Any]]) -> Geometry:
     """That of the form's smooth spaces, if it has any; one periodic space makes it periodic."""
     mesh = common_mesh(blocks, spaces)
     functions = [f for _, form in blocks if isinstance(form, ufl.Form) for f in form.coefficients()]

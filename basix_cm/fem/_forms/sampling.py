@@ -67,12 +67,7 @@ class Sampler:
                 raise ValueError(
                     f"The data has shape {data.ufl_shape}, but the space needs {shape}."
                 )
-            expander = Expander(
-                self._inputs.graph, partial(self._inputs.expand, kind, _no_argument)
-            )
-            data = lower(data)
-            entries = [expander.expand(data, c).get(PLAIN, 0.0) for c in np.ndindex(shape)]
-            self._scalars = Scalars(self._inputs, entries)
+            self._scalars = Scalars(self._inputs, components(self._inputs, kind, data))
         elif not callable(data):
             with collective_errors(geometry.comm):
                 self._numbers()
@@ -143,6 +138,13 @@ class Sampler:
                 f"The data has shape {values.shape}, but the space needs {self._shape}."
             )
         return values
+
+
+def components(inputs: Inputs, kind: str, expression: ufl.core.expr.Expr) -> list[Scalar]:
+    """The scalars of an expression on some kind of entity, row by row."""
+    expander = Expander(inputs.graph, partial(inputs.expand, kind, _no_argument))
+    lowered = lower(expression)
+    return [expander.expand(lowered, c).get(PLAIN, 0.0) for c in np.ndindex(expression.ufl_shape)]
 
 
 def _no_argument(argument: Any) -> NoReturn:

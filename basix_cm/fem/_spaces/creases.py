@@ -19,8 +19,8 @@ from .skeleton import Skeleton
 _SHALLOW = np.radians(55)
 #: Between curved facets, smaller angles come from the degree of the geometry.
 _KINK = 0.25
-#: Such angles cost about a per cent from this root mean square on, unless the facets are clamped.
-_HARMFUL_KINKS = 0.015
+#: By dimension, the root mean square from which they cost about a per cent, unless clamped.
+_HARMFUL_KINKS = {2: 0.05, 3: 0.025}
 #: A vertex rounded to 4 decimals on a unit domain is within this distance of its wall.
 _WALL_DISTANCE = 1.3e-4
 _MAX_TILT = 0.1
@@ -144,7 +144,9 @@ class Creases:
                 "stand for a curve, use basix_cm.fem.curve; if for a flat wall, pass tolerance= "
                 "above that angle to the condition."
             )
-        if (loose := kinks & ~clamped).any() and np.mean(angles[loose] ** 2) > _HARMFUL_KINKS**2:
+        if (loose := kinks & ~clamped).any() and np.mean(angles[loose] ** 2) > _HARMFUL_KINKS[
+            self._dim
+        ] ** 2:
             return self._at(loose) + (
                 "because the geometry's degree is too low for so few cells. These kinks stiffen "
                 "the solution by a per cent or more. Use basix_cm.fem.curve with the surfaces, or "

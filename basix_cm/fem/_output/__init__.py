@@ -1,0 +1,1 @@
+"""UFL expressions as stock functions and as pictures."""

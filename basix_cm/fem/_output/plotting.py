@@ -1,0 +1,186 @@
+"""Pictures of UFL expressions, by Matplotlib."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import numpy.typing as npt
+import ufl
+from dolfinx.mesh import Mesh
+from ufl.core.expr import Expr
+
+from ..._simplex.evaluation import real_array
+from .._base.geometry import Geometry
+from .._base.parallel import collective_errors, one_thread_per_rank
+from .expression import Expression
+from .pieces import on_facets, section, subdivision
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: About how many pieces a picture has, and the most along one edge of a cell.
+_PIECES = 40_000
+_FINEST = {1: 40, 2: 16, 3: 12}
+
+
+@one_thread_per_rank()
+def plot(
+    expression: Expr | Mesh,
+    *,
+    mesh: bool = False,
+    title: str | None = None,
+    levels: int | Sequence[float] | None = None,
+    plane: tuple[npt.ArrayLike, npt.ArrayLike] | None = None,
+    axes: Axes | None = None,
+) -> Figure:
+    """Draw an expression: curves in 1D, contours in 2D, and contours on a slice in 3D. Collective.
+
+    Every rank gets the same figure; save it from one.
+
+    Args:
+        expression: A Function or any UFL expression. In 2D and 3D, a vector or tensor is drawn
+            by its norm. A mesh is drawn alone.
+        mesh: Whether to draw the cells too.
+        title: The title.
+        levels: About how many contour levels to draw, or the levels themselves.
+        plane: In 3D, a point of the slice and its normal; by default it is at half the height.
+        axes: Matplotlib axes to draw in; by default those of a new figure.
+
+    Example:
+        >>> plot(div(grad(uh)), mesh=True).savefig("moment.png")
+    """
+    from matplotlib.figure import Figure  # Slow to import.
+
+    alone = isinstance(expression, Mesh)
+    values = Expression(ufl.SpatialCoordinate(expression)[0] if alone else expression)
+    geometry, dim = values.geometry, values.geometry.dim
+    if (plane is not None and dim < 3) or (levels is not None and (dim == 1 or alone)):
+        raise ValueError("plane= is for slices in 3D, and levels= for contours in 2D and 3D.")
+    frame, origin = _frame(geometry, plane) if dim == 3 else (np.eye(dim), np.zeros(dim))
+    pieces = np.concatenate(geometry.comm.allgather(_pieces(values, frame, origin)))
+    if not len(pieces):
+        raise ValueError("The plane misses the mesh. Give plane=(a point in the mesh, a normal).")
+    points, barycentric, found = np.split(pieces, [min(dim, 2), min(dim, 2) + dim + 1], axis=2)
+    axes = axes or Figure(figsize=(5, 4), layout="compressed").add_subplot()
+    axes.set(title=title or "", **dict(zip(("xlabel", "ylabel"), map(_name, frame), strict=False)))
+    if dim == 1:
+        _curves(axes, points, found[:, :, : 0 if alone else None])
+        ends = points[barycentric.min(axis=2) == 0][:, 0] if mesh or alone else ()
+        axes.plot(ends, [0] * len(ends), "k|", transform=axes.get_xaxis_transform(), ms=12)
+    else:
+        if not alone:
+            _contours(
+                axes,
+                points,
+                np.linalg.norm(found, axis=2) if values.shape else found[:, :, 0],
+                levels,
+            )
+        _edges(axes, on_facets(points, barycentric) if mesh or alone else points[:0, :2])
+    figure = axes.figure.figure
+    assert isinstance(figure, Figure)
+    return figure
+
+
+def _frame(geometry: Geometry, plane: tuple | None) -> tuple[np.ndarray, np.ndarray]:
+    """Two directions in the slice and then its normal, and a point of it."""
+    points = geometry.vertices.reshape(-1, 3)
+    if plane is None:
+        ends = geometry.comm.allgather(
+            (points.min(0, initial=np.inf), -points.max(0, initial=-np.inf))
+        )
+        low, high = np.min(ends, axis=0)
+        return np.eye(3), (low - high) / 2
+    with collective_errors(geometry.comm):
+        given = real_array("plane", plane)
+        if given.shape != (2, 3) or not given[1].any():
+            raise ValueError("plane must be a point and a normal, such as ((0, 0, 0), (0, 1, 0)).")
+    origin, normal = given[0], given[1] / np.linalg.norm(given[1])
+    first, second = np.delete(np.eye(3) - np.outer(normal, normal), np.abs(normal).argmax(), axis=0)
+    first /= np.linalg.norm(first)
+    second -= second @ first * first
+    # A slice takes the cells above it, so on the top of the mesh it must look down.
+    top = max(geometry.comm.allgather(((points - origin) @ normal).max(initial=-np.inf)))
+    sign = 1 if top > 1e-9 * np.abs(origin).max() else -1
+    return np.array([first, second / np.linalg.norm(second), sign * normal]), origin
+
+
+def _pieces(values: Expression, frame: np.ndarray, origin: np.ndarray) -> np.ndarray:
+    """Segments or triangles (piece, corner, column): position, barycentric coordinates, values."""
+    geometry, dim = values.geometry, values.geometry.dim
+    cells = np.arange(geometry.owned_cells)
+    if dim == 3:
+        heights, bulges = (geometry.vertices[cells] - origin) @ frame[2], geometry.bulges()[cells]
+        slack = 1e-9 * np.ptp(heights, axis=1)
+        cells = cells[
+            (heights.min(axis=1) - bulges <= slack) & (heights.max(axis=1) + bulges > slack)
+        ]
+    per_cell = _PIECES / max(geometry.comm.allreduce(len(cells)), 1)
+    lattice, corners = subdivision(
+        dim, int(np.clip(per_cell ** (1 / min(dim, 2)), 1, _FINEST[dim]))
+    )
+    side = geometry.whole_cells(cells)
+    x = lattice @ geometry.corners(side) + geometry.curved(side).offsets(lattice)
+    with collective_errors(geometry.comm):
+        found = np.moveaxis(values(side, lattice), 0, 2)
+    columns = np.concatenate(
+        [x @ frame[:2].T, np.broadcast_to(lattice, (len(x), *lattice.shape)), found], axis=2
+    )
+    if dim < 3:
+        return columns[:, corners].reshape(-1, dim + 1, columns.shape[2])
+    heights = (x - origin) @ frame[2]
+    heights[np.abs(heights) < 1e-9 * np.ptp(heights, axis=1, keepdims=True)] = 0
+    above = (heights > 0)[:, corners]
+    cell, piece = np.nonzero(above.any(axis=2) & ~above.all(axis=2))
+    triangles = section(
+        columns[cell[:, None], corners[piece]], heights[cell[:, None], corners[piece]]
+    )
+    return triangles[np.linalg.det(triangles[:, 1:, :2] - triangles[:, :1, :2]) != 0]
+
+
+def _name(direction: np.ndarray) -> str:
+    return "xyz"[np.argmax(direction)] if direction.max() == 1 else f"along {direction.round(2)}"
+
+
+def _curves(axes: Axes, points: np.ndarray, values: np.ndarray) -> None:
+    rows = np.concatenate([points, values], axis=2)
+    rows = np.take_along_axis(rows, np.argsort(points, axis=1), axis=1)
+    rows = rows[np.argsort(rows[:, 0, 0])]
+    # A line that is broken only between the parts of a mesh shows jumps as jumps.
+    gaps = np.flatnonzero(
+        rows[1:, 0, 0] - rows[:-1, 1, 0] > 0.5 * (rows[1:, 1, 0] - rows[1:, 0, 0])
+    )
+    line = np.insert(np.concatenate(rows), 2 * gaps + 2, np.nan, axis=0)
+    for component in line.T[1:]:
+        axes.plot(line[:, 0], component)
+
+
+def _contours(
+    axes: Axes, points: np.ndarray, values: np.ndarray, levels: int | Sequence[float] | None
+) -> None:
+    from matplotlib.colors import BoundaryNorm
+    from matplotlib.tri import Triangulation
+
+    # The few pieces at a singular point are left out.
+    finite = np.isfinite(values).all(axis=1)
+    if not finite.any():
+        raise ValueError("The expression is NaN or infinite everywhere.")
+    points, values = points[finite].reshape(-1, 2), values[finite].ravel()
+    if levels is None or isinstance(levels, int):
+        constant = np.ptp(values) <= 1e-10 * np.abs(values).max()
+        around = values[0] + (abs(values[0]) or 1) * np.array([-0.1, 0.1])
+        style = {"levels": around if constant else levels or 15}
+    else:
+        style = {"levels": levels, "norm": BoundaryNorm(levels, 256), "extend": "both"}  # type: ignore[dict-item]
+    triangles = Triangulation(*points.T, np.arange(len(points)).reshape(-1, 3))
+    axes.figure.colorbar(axes.tricontourf(triangles, values, **style), ax=axes)
+
+
+def _edges(axes: Axes, segments: np.ndarray) -> None:
+    from matplotlib.collections import LineCollection
+
+    if len(segments):
+        axes.add_collection(LineCollection(list(segments), colors="k", linewidths=0.3))
+    axes.set_aspect("equal")
