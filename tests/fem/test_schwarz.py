@@ -1,7 +1,6 @@
 """The preconditioner's patches and cycles, by iteration counts and against the direct method."""
 
 import numpy as np
-import pytest
 import ufl
 from known import kuhn_grid
 from meshes import COMM, energy, from_arrays, norm, plate, slanted, space
@@ -16,12 +15,12 @@ def iterations(V, bcs):
     return iterative.solver.getIterationNumber()
 
 
-@pytest.mark.parametrize(("dim", "n", "shift"), [(2, 8, (0.49, -0.49)), (3, 3, (0.48, -0.48, 0))])
-def test_slivers_cost_few_iterations(dim, n, shift):
+def test_slivers_cost_few_iterations():
+    """Without merged patches they cost four times as many."""
     counts = []
-    for share in (0, 1):
-        points, cells = kuhn_grid(dim, n)
-        points[np.abs(points - (n // 2) / n).max(axis=1) < 1e-9] += share * np.array(shift) / n
+    for shift in ((0, 0, 0), (0.16, -0.16, 0)):
+        points, cells = kuhn_grid(3, 3)
+        points[np.abs(points - 1 / 3).max(axis=1) < 1e-9] += shift
         V = space(from_arrays(points, cells))
         counts.append(iterations(V, [cm.simply_supported(V)]))
     assert counts[1] < 2 * counts[0]

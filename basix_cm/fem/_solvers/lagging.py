@@ -1,8 +1,12 @@
 """Newton's method with the Jacobian M of an earlier solve, for as long as that pays.
 
 The steps M⁻¹F are corrected by Broyden's rank-one updates, in the form that stores only steps
-(Kelley, Iterative Methods for Linear and Nonlinear Equations, section 7.3). Each must be at most
-half the last, so the error that a step leaves is at most the step itself.
+(Kelley, Iterative Methods for Linear and Nonlinear Equations, chapter 7):
+
+    z = Π_{j<k} (I + s_{j+1} s_jᵀ / |s_j|²) M⁻¹F,    s_{k+1} = z / (1 - s_kᵀ z / |s_k|²).
+
+Each z must be at most half the last step, so that a step leaves an error of about its own size at
+the worst.
 
 Steps say nothing of a mode that the residual does not excite, such as one in which the present
 Jacobian J is singular. So I - M⁻¹J, which leaves such a mode as it is, must first shrink noise.

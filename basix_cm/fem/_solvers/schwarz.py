@@ -4,7 +4,7 @@ With B_0 the inverse on the coarse space and B_i that on a patch, the additive m
 multiplicative one corrects by each in turn, z += B_i (r - A z), there and back so that it is
 symmetric (Toselli and Widlund, Domain Decomposition Methods, chapter 2). Patches of one colour do
 not couple, and take their turn together. That costs about ten products with A, and pays only for
-C^2 and smoother spaces in 3D, where it saves seven iterations in eight.
+C^2 and smoother spaces in 3D, where it saves three iterations in four.
 """
 
 from typing import cast
