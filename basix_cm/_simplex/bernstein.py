@@ -3,10 +3,8 @@
 Reference derivative j is taken along the edge from vertex 0 to vertex j + 1.
 """
 
-from functools import reduce
 from itertools import permutations
 from math import comb, factorial, perm, prod
-from operator import getitem
 
 import numpy as np
 import scipy.sparse
@@ -22,22 +20,30 @@ def tabulate(degree: int, barycentric: np.ndarray) -> np.ndarray:
     """Values (..., polynomial) at barycentric coordinates (..., dim + 1)."""
     length = barycentric.shape[-1]
     coordinates = np.ascontiguousarray(barycentric.reshape(-1, length).T)
-    powers = np.ones((length, degree + 1, coordinates.shape[1]))
+    powers = np.empty((length, degree + 1, coordinates.shape[1]))
+    powers[:, 0] = 1
     for exponent in range(1, degree + 1):
         factors = powers[:, exponent // 2] * powers[:, (exponent - 1) // 2]
         np.multiply(factors, coordinates, out=powers[:, exponent])
     # The few products over each half of the coordinates leave one product for each entry.
     halves, runs = _halves(length, degree)
-    first, second = (
-        reduce(np.multiply, map(getitem, half, exponents.T), weights[:, None])
-        for half, (exponents, weights) in zip(
-            (powers[: length // 2], powers[length // 2 :]), halves, strict=True
-        )
-    )
+    first = _products(powers[: length // 2], *halves[0])
+    second = _products(powers[length // 2 :], *halves[1])
     values = np.empty((count(length, degree), coordinates.shape[1]))
     for factor, (rows, others) in zip(first, runs, strict=True):
         np.multiply(factor, second[others], out=values[rows])
     return values.T.reshape(*barycentric.shape[:-1], len(values))
+
+
+def _products(powers: np.ndarray, exponents: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Weighted monomials (monomial, point), from powers (coordinate, exponent, point)."""
+    if not len(powers):
+        return weights[:, None]
+    products = powers[0].take(exponents[:, 0], axis=0)
+    for of_one, own in zip(powers[1:], exponents.T[1:], strict=True):
+        products *= of_one.take(own, axis=0)
+    products *= weights[:, None]
+    return products
 
 
 @cached

@@ -17,28 +17,41 @@ from . import bernstein
 from .powers import symmetric_powers
 
 
-def combined_derivatives(
-    degree: int, points: np.ndarray, weights: dict[int, np.ndarray]
-) -> np.ndarray:
-    """Σ_b c_ab ∂^b B_j as (cell, point, a, j), for reference derivatives b of several orders.
+class Combinations:
+    """For polynomials of one degree at barycentric points (cell, point, vertex).
 
-    Args:
-        degree: That of the polynomials.
-        points: Barycentric coordinates (cell, point, vertex), with one cell if all agree.
-        weights: By order, c (cell, point, a, b).
+    The points have one cell if all agree. `highest` is the highest order of derivatives.
     """
-    # The highest power of the floor must not underflow.
-    dim, floor = points.shape[2] - 1, 10.0 ** -min(20, 280 / max(1, *weights))
-    points = np.where(np.abs(points) < floor, floor, points)
-    quotients = []
-    for order, c in weights.items():
-        barycentric = c.reshape(-1, c.shape[3]) @ _along_edges(dim, order)
-        powers = bernstein.tabulate(order, points) / multinomials(dim + 1, order)
-        quotients.append(barycentric.reshape(*c.shape[:3], -1) / powers[:, :, None])
-    rows, falling = np.concatenate(quotients, axis=3), _falling(dim, degree, *weights)
-    result = (rows.reshape(-1, len(falling)) @ falling).reshape(*rows.shape[:3], -1)
-    result *= np.ascontiguousarray(bernstein.tabulate(degree, points))[:, :, None]
-    return result
+
+    def __init__(self, degree: int, points: np.ndarray, highest: int) -> None:
+        self._dim, self._degree = points.shape[2] - 1, degree
+        # The highest power of the floor must not underflow.
+        floor = 10.0 ** -min(20, 280 / max(1, highest))
+        points = np.where(np.abs(points) < floor, floor, points)
+        self._values = np.ascontiguousarray(bernstein.tabulate(degree, points))[:, :, None]
+        self._reciprocals = [
+            (multinomials(self._dim + 1, order) / bernstein.tabulate(order, points))[:, :, None]
+            for order in range(highest + 1)
+        ]
+
+    def __call__(self, weights: dict[int, np.ndarray], cells: slice = slice(None)) -> np.ndarray:
+        """Σ_b c_ab ∂^b B_j as (cell, point, a, j), for reference derivatives b of several orders.
+
+        Args:
+            weights: By order, c (cell, point, a, b).
+            cells: Those that the weights are for.
+        """
+        cells, quotients = cells if len(self._values) > 1 else slice(None), []
+        for order, c in weights.items():
+            barycentric = c.reshape(-1, c.shape[3]) @ _along_edges(self._dim, order)
+            quotients.append(
+                barycentric.reshape(*c.shape[:3], -1) * self._reciprocals[order][cells]
+            )
+        rows = np.concatenate(quotients, axis=3)
+        falling = _falling(self._dim, self._degree, *weights)
+        result = (rows.reshape(-1, len(falling)) @ falling).reshape(*rows.shape[:3], -1)
+        result *= self._values[cells]
+        return result
 
 
 @cached

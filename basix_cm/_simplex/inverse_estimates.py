@@ -10,7 +10,7 @@ import scipy.linalg
 
 from .._combinatorics.multiindex import multinomials
 from . import bernstein
-from .combinations import combined_derivatives
+from .combinations import Combinations
 from .curved import CurvedCells
 from .geometry import barycentric_gradients, volumes
 from .powers import symmetric_powers
@@ -37,12 +37,18 @@ def trace_constants(cells: CurvedCells, bases: np.ndarray, degree: int, orders: 
     points, weights = collapsed_rule(dim - 1, degree + 1)
     points = np.pad(points, ((0, 0), (0, 1)))
     weights = weights * cells.stretch(points, dim - 1) * volumes(cells.corners[:, :-1])[:, None]
-    straight = cells.straight_coordinates(points)
+    combinations = Combinations(degree, cells.straight_coordinates(points), orders - 1)
     to_physical = symmetric_powers(barycentric_gradients(cells.corners)[:, :, 1:], orders - 1)
     for order in range(min(orders, degree + 1)):
         mixing = to_physical[order] * np.sqrt(multinomials(dim, order))[:, None]
         scaled = mixing[:, None] * np.sqrt(weights)[:, :, None, None]
-        table = combined_derivatives(degree, straight, {order: scaled})
+        table = combinations({order: scaled})
         table = (table.reshape(len(bases), -1, bases.shape[1]) @ bases).reshape(*weights.shape, -1)
-        constants[:, order] = np.linalg.eigvalsh(table @ table.mT)[:, -1]
+        constants[:, order] = [_largest_eigenvalue(gram) for gram in table @ table.mT]
     return constants
+
+
+def _largest_eigenvalue(matrix: np.ndarray) -> float:
+    size = len(matrix)
+    values, *_, failed = scipy.linalg.lapack.dsyevx(matrix.T, 0, "I", il=size, iu=size)
+    return np.nan if failed else values[0]

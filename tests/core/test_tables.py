@@ -8,7 +8,7 @@ import pytest
 
 from basix_cm._combinatorics.multiindex import count, multiindices
 from basix_cm._simplex import bernstein
-from basix_cm._simplex.combinations import combined_derivatives
+from basix_cm._simplex.combinations import Combinations
 from basix_cm._simplex.sum_factorisation import FactorisedTable, collapsed
 
 
@@ -49,5 +49,5 @@ def test_combined_derivatives_inside_on_facets_at_vertices_and_outside(dim, degr
         weights[order] = random.normal(size=(2, len(points), 3, count(dim, order)))
         lower = by_definition(degree - order, points)
         expected += weights[order] @ bernstein.differentiated(lower, dim, degree, order)
-    found = combined_derivatives(degree, points[None], weights)
+    found = Combinations(degree, points[None], highest)(weights)
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13 * np.abs(expected).max())

@@ -135,3 +135,20 @@ def test_steady_integrals_are_kept_and_their_memory_is_given_back():
     assert Store.total >= before + 8000
     del store
     assert Store.total <= before
+
+
+def test_facets_that_wait_for_their_cells_are_counted_once():
+    mesh = slanted(3, 2)
+    V, x = space(mesh), ufl.SpatialCoordinate(mesh)
+    f, g = function(V, 1), function(V, 2)
+    # The cells come twice or not at all, and their own terms are not symmetric.
+    cells = np.arange(len(V._field.dofmap.list), dtype=np.int32)
+    some = dx(subdomain_data=dolfinx.mesh.meshtags(mesh, 3, cells, cells % 3))
+
+    def form(u, v):
+        inside = u.dx(0) * v * some((1, 2)) + u * v * some(2, degree=18)
+        return inside + (2 + x[0]) * u * v * ds + ufl.avg(u) * ufl.avg(v) * ufl.dS
+
+    matrix = cm.assemble_matrix(form(ufl.TrialFunction(V), ufl.TestFunction(V)))
+    found = (matrix @ f.x.petsc_vec).dot(g.x.petsc_vec)
+    assert found == pytest.approx(cm.integrate(form(f, g)), rel=1e-10)

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._simplex import bernstein
-from ..._simplex.combinations import combined_derivatives
+from ..._simplex.combinations import Combinations
+from .._forms.batch import ALL
 from .._forms.curved_batch import CurvedBatch
 from .._spaces.fields import Field, SmoothField
 from .contraction import Coefficients, Derivatives, reordered
@@ -100,7 +101,9 @@ def _by_points(
     symmetric: bool,
 ) -> np.ndarray:
     """Each pair of orders is summed on its higher side first, which leaves few rows per point."""
-    weights = batch.weights(cells)[:, points, None, None]
+    on_facets = batch.rule.entity_dim < batch.rule.dim
+    weights = batch.once("weights", batch.weights)[cells] if on_facets else batch.weights(cells)
+    weights = weights[:, points, None, None]
     # By the lower side and its derivatives: for each order of the other side, c (·, ·, lower, ·).
     sums: dict[tuple[int, Derivatives], dict[int, np.ndarray]] = defaultdict(dict)
     for (left, right), c in coefficients.items():
@@ -124,9 +127,20 @@ def _by_points(
 
     def table(basis: Basis, by_order: dict[int, np.ndarray]) -> np.ndarray:
         """(cell, point and row, polynomial)."""
-        smooth = isinstance(basis.field, SmoothField)
-        at = batch.straight_coordinates(basis.side, cells) if smooth else batch.rule.points[None]
-        values = combined_derivatives(basis.field.degree, at[:, points], by_order)
+        smooth, degree = isinstance(basis.field, SmoothField), basis.field.degree
+        highest = max(each.order for pair in coefficients for each in pair)
+
+        def combinations(cells: slice) -> Combinations:
+            at = (
+                batch.straight_coordinates(basis.side, cells) if smooth else batch.rule.points[None]
+            )
+            return Combinations(degree, at[:, points], highest)
+
+        if batch.size * len(batch.rule.points) * basis.field.polynomials_per_cell > _MAX_ENTRIES:
+            values = combinations(cells)(by_order)
+        else:
+            key = ("combinations", smooth, basis.side, degree, highest, points.start, points.stop)
+            values = batch.once(key, lambda: combinations(ALL))(by_order, cells)
         return values.reshape(len(values), -1, values.shape[3])
 
     total = table(test, factors[0]).mT @ table(trial, factors[1])

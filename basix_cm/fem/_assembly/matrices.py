@@ -1,7 +1,10 @@
 """Assembly of bilinear forms, straight into the free unknowns."""
 
+import heapq
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +21,7 @@ from .._forms.integrals import Integral
 from .._spaces.fields import Field
 from .contraction import Coefficients, Derivatives, contract
 from .curved_contraction import Basis, contract_curved
+from .deferred import Deferred
 from .interfaces import Wide, add_wide, widen
 from .storage import Storage
 from .target import Target
@@ -60,26 +64,38 @@ def fill(target: Storage, form: Form) -> bool:
     found = _Findings()
     with progress("Assembling", form.entities) as bar:
         if not target.restore():
-            for integral in steady:
-                _add_integral(target, form, integral, found, bar)
+            _sweep(target, form, steady, found, bar)
             if steady:
                 target.finish()
                 require_finite(form, found.finite)
                 target.save()
-        for integral in rest:
-            _add_integral(target, form, integral, found, bar)
+        _sweep(target, form, rest, found, bar)
     target.finish()
     require_finite(form, found.finite)
     return found.symmetric
 
 
-def _add_integral(
-    target: Storage, form: Form, integral: Integral, found: _Findings, bar: tqdm
+def _sweep(
+    target: Storage, form: Form, integrals: list[Integral], found: _Findings, bar: tqdm
 ) -> None:
+    """Go through all integrals together, so that a cell comes soon after its facets."""
     largest = max(f.polynomials_per_cell for row in form.fields for f in row)
-    groups = _groups(integral)
-    size = 1 + min(_BATCH_ENTRIES // max(largest**2, 10 * len(integral.rule.points)), 1000)
-    for batch in integral.batches(size, largest, _fetch(target, integral, groups)):
+
+    def batches(integral: Integral) -> Iterator[tuple[int, Integral, dict, Batch]]:
+        groups = _groups(integral)
+        size = 1 + min(_BATCH_ENTRIES // max(largest**2, 10 * len(integral.rule.points)), 1000)
+        for batch in integral.batches(size, largest, _fetch(target, integral, groups)):
+            cells = np.concatenate([side.cells for side in batch.sides])
+            yield (
+                cells.max() + 1 if integral.kind == "cell" else cells.min(),
+                integral,
+                groups,
+                batch,
+            )
+
+    deferred = Deferred(integrals)
+    # The merge starts the integrals in turn, and only their start is collective.
+    for _, integral, groups, batch in heapq.merge(*map(batches, integrals), key=itemgetter(0)):
         outputs = batch.evaluate(integral.program)
         distinct = {id(output): output for output in outputs}.values()
         found.finite &= all(np.isfinite(output).all() for output in distinct)
@@ -89,7 +105,7 @@ def _add_integral(
                 continue
             mirror = groups.get(slots[::-1], {}) if target.rows is target.columns else {}
             mirrored = _are_mirrored(by_orders, mirror, outputs)
-            _add(target, integral, batch, slots, by_orders, outputs, mirrored)
+            _add(target, integral, batch, slots, by_orders, outputs, mirrored, deferred)
             found.symmetric &= mirrored
             if mirrored:
                 done.add(slots[::-1])
@@ -104,6 +120,7 @@ def _add(
     by_orders: dict,
     outputs: list[np.ndarray],
     mirrored: bool,
+    deferred: Deferred,
 ) -> None:
     """Add the matrices of two slots. If they are mirrored, that does for both their orders."""
     test, trial = (
@@ -137,7 +154,13 @@ def _add(
     insertion = target.insertion((name, slots), *rows, *columns)
     transposed = target.insertion((name, slots[::-1]), *columns, *rows) if twice else None
     step = 1 + _CACHED_ENTRIES // matrices[0].size
+    _, side, fetched = batch.cells[slots[0][2]]
+    if integral.kind == "cell" and test is trial:
+        deferred.release(slots[0][:2], side.cells, matrices)
+    may_wait = integral.kind != "cell" and symmetric and step == 1 and fetched is None
     for start in range(0, batch.size, step):
+        if may_wait and deferred.hold(slots[0][:2], int(side.cells[start]), matrices[start]):
+            continue
         cells = slice(start, start + step)
         if symmetric:
             values = symmetric_sandwich(test.basis.select(cells), matrices[cells])
