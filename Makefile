@@ -2,7 +2,7 @@ BIN := .venv/bin
 FEALPY := .venv-fealpy
 NGSOLVE := .venv-ngsolve
 
-.PHONY: setup demo test test-all lint bench accuracy
+.PHONY: setup demo test test-all lint docs pictures bench accuracy
 
 setup: .venv/installed
 
@@ -23,6 +23,12 @@ lint: setup
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: setup
+	$(BIN)/python scripts/build_site.py
+
+pictures: setup
+	bash scripts/pictures.sh
 
 $(FEALPY)/installed: | setup
 	$(BIN)/python -m venv $(FEALPY)

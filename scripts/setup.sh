@@ -37,12 +37,15 @@ fi
 echo "setup: installing DOLFINx, PETSc, MPI and basix-cm into .venv"
 .venv/bin/python -m pip install --quiet --editable ".[dolfinx,dev]" ||
   fail "pip could not install the packages; its message is above."
+# Its metadata asks for another distribution of DOLFINx than the wheel.
+.venv/bin/python -m pip install --quiet --no-deps io4dolfinx==2.2.0 "fenicsx-compat>=0.4" ||
+  fail "pip could not install io4dolfinx; its message is above."
 .venv/bin/python -c "import basix_cm.fem" || fail "DOLFINx was installed but does not load."
 command -v cc >/dev/null ||
   echo "setup: no C compiler was found. The demos need none, but the tests compile stock forms." >&2
 
 # The Gmsh wheel links to X and OpenGL libraries even when it draws nothing.
 if ! .venv/bin/python -c "import gmsh" 2>/dev/null; then
-  echo "setup: Gmsh does not load, so its demo and test will fail. On Debian or Ubuntu:" >&2
+  echo "setup: Gmsh does not load, so some demos and tests will fail. On Debian or Ubuntu:" >&2
   echo "  apt-get install $(grep -v '^#' scripts/gmsh-libraries.txt | xargs)" >&2
 fi

@@ -55,4 +55,4 @@ def test_command_lines_run(tmp_path, monkeypatch):
 def test_links_lead_to_files(page):
     targets = re.findall(r"\]\((?!https:)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
-    assert page.name in ("README.md", "index.md") or f"docs/{page.name}" in PAGES[0].read_text()
+    assert page.name == "README.md" or f"docs/{page.name}" in PAGES[0].read_text()

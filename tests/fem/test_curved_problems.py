@@ -6,6 +6,7 @@ import numpy as np
 import parts
 import pytest
 import scipy.linalg
+import scipy.optimize
 import scipy.special
 import ufl
 from dolfinx import fem
@@ -287,6 +288,27 @@ def test_the_centre_of_the_ball(condition, centre):
     assert cell_count(V.mesh) < 200
     uh = plate(V, [condition(V)], method="iterative").solve()
     assert uh.eval([0, 0, 0]) == pytest.approx(1 / centre, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_free_ball_has_its_radial_mode():
+    """Its matrix is far worse conditioned than a straight mesh's."""
+
+    def determinant(k):
+        shapes = [(scipy.special.spherical_jn, -1), (scipy.special.spherical_in, 1)]
+        # With Δu = ±k² u: the moment u'' = Δu - 2u', and the shear (Δu)'.
+        rows = []
+        for f, sign in shapes:
+            slope = k * f(0, k, derivative=True)
+            rows.append([sign * k**2 * f(0, k) - 2 * slope, sign * k**2 * slope])
+        return np.linalg.det(rows)
+
+    V = space(parts.ball().curved())
+    values, _ = cm.EigenProblem(energy(V), energy(V, 0)).solve(11)
+    print(values)
+    assert np.abs(values[:4]).max() < 1e-7
+    assert np.ptp(values[4:9]) < 1e-6 * values[4]
+    assert values[9] == pytest.approx(scipy.optimize.brentq(determinant, 2, 4) ** 4, rel=1e-7)
 
 
 @pytest.mark.skipif(COMM.size == 1, reason="compares with one rank")

@@ -59,7 +59,9 @@ def check(problem, error, *index):
         *((2, 4, m, k) for m, k in [(0, 2), (1, 5), (1, 8), (1, 12), (2, 9), (2, 12)]),
         (3, 2, 1, 9),
         slow(3, 2, 1, 12),
-        slow(3, 1, 2, 17),
+        (2, 1, 2, 12),
+        (3, 1, 1, 9),
+        slow(3, 2, 2, 17),
     ],
 )
 def test_smooth_solutions(dim, n, smoothness, degree):
@@ -433,7 +435,7 @@ def test_ficheras_corner_needs_a_fifth_of_the_uniform_dofs():
         problem = plate(V)
         return V, problem, cm.integrate(problem.solve() * dx)
 
-    uniform, _, compliance = solve(corner(4))
+    uniform, _, compliance = solve(corner(6))
     dofs, estimates, values = adapt(corner(1), solve, uniform.dim / 5)
     print(uniform.dim, compliance, dofs, values, estimates)
     assert values[-1] > compliance

@@ -232,7 +232,7 @@ def test_full_order_across_a_circle(by_tags):
 @pytest.mark.slow
 def test_high_order_across_a_sphere():
     (coarse, few), (fine, many) = (
-        inclusion_error(parts.ball(size, core=0.5), True) for size in (0.55, 0.3)
+        inclusion_error(parts.ball(size, core=0.5), True) for size in (0.6, 0.3)
     )
     print(coarse, few, fine, many)
     assert fine < 1e-7

@@ -30,7 +30,7 @@ _STEPS = 1.5 ** np.arange(12)
 
 def wave_number(field: Field, order: int) -> float:
     """κ h, fitted so that the estimate is a few times the error for all elements."""
-    return _WAVE_NUMBERS[field.dim] * (field.degree + 1) ** 1.5 * (1 + 0.12 * max(order - 2, 0))
+    return _WAVE_NUMBERS[field.dim] * (field.degree + 1) ** 1.5 * (1 + 0.06 * max(order - 2, 0))
 
 
 def bands(field: Field, points: np.ndarray) -> np.ndarray:

@@ -44,7 +44,7 @@ def refine(
         eta: A stock DG0 function on `mesh`, with one error indicator for each cell, such as
             `problem.error_indicators()`.
         fraction: The share of the sum of the squared indicators that the marked cells hold.
-            With 1, all cells are refined.
+            With 1, all cells are refined. Marked tetrahedra are bisected, unless all are marked.
         tags: Tags of cells, facets, edges or vertices of `mesh`.
 
     Returns:

@@ -33,12 +33,21 @@ class Children(NamedTuple):
 
 
 def split(mesh: Mesh, cells: np.ndarray, seams: Seams | None, translations: np.ndarray) -> Children:
-    """Halve all edges of the cells, and as many more as conformity needs. Collective."""
+    """Halve the edges of the cells, and as many more as conformity needs. Collective.
+
+    Unless all are to be divided, tetrahedra are only bisected at their longest edge. Halving all six
+    would spread far through the mesh, and leave poorer shapes.
+    """
     dim = mesh.topology.dim
     stand_in = _stand_in(mesh, seams, translations)
     of_cells, index_map = arrays.links(mesh, dim, 1), mesh.topology.index_map(1)
     halved = np.zeros(len(arrays.links(mesh, 1, 0)), dtype=np.int64)
-    halved[of_cells[cells]] = 1
+    if dim == 3 and anywhere(comm_of(mesh), len(cells) < mesh.topology.index_map(dim).size_local):
+        corners = stand_in.geometry.x[stand_in.geometry.dofmaps[0][cells]]
+        lengths = np.linalg.norm(np.diff(corners[:, entities(dim, 1)], axis=2), axis=(2, 3))
+        halved[of_cells[cells, lengths.argmax(axis=1)]] = 1
+    else:
+        halved[of_cells[cells]] = 1
     partners = None if seams is None or dim == 1 else _SeamEdges(mesh, seams)
     edge_between = np.full((dim + 1, dim + 1), -1)
     for number, (a, b) in enumerate(entities(dim, 1)):

@@ -174,7 +174,7 @@ def _contours(
         style = {"levels": around if constant else levels or 15}
     else:
         style = {"levels": levels, "norm": BoundaryNorm(levels, 256), "extend": "both"}  # type: ignore[dict-item]
-    triangles = Triangulation(*points.T, np.arange(len(points)).reshape(-1, 3))
+    triangles = Triangulation(points[:, 0], points[:, 1], np.arange(len(points)).reshape(-1, 3))
     axes.figure.colorbar(axes.tricontourf(triangles, values, **style), ax=axes)
 
 

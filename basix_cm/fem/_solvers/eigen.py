@@ -94,8 +94,6 @@ class EigenProblem:
             self._pencil = None
             self._pencil = Pencil(self._a, self._b, self._options)
         found, vectors = self._search(self._pencil, count)
-        if self._pencil.back_off(found):
-            found, vectors = self._search(self._pencil, count)
         values, vectors = self._refine(self._pencil, found, vectors)
         self._options.report_unused()
         self._data = data_of(self._stated)
@@ -132,8 +130,12 @@ class EigenProblem:
         """The largest μ of B x = μ (A - σ B) x, and their vectors as rows."""
         if self._type == "lapack" or self._unknowns.total < _DENSE_BELOW * count + 40:
             found, vectors = pencil.dense_solution()
+            if pencil.back_off(np.sort(found)[: -count - 1 : -1]):
+                found, vectors = pencil.dense_solution()
         else:
-            found, vectors = self._krylov(pencil, count, np.empty((0, self._unknowns.size)))
+            found, vectors = self._krylov(pencil, count, none := np.empty((0, self._unknowns.size)))
+            if pencil.back_off(np.sort(found)[::-1]):
+                found, vectors = self._krylov(pencil, count, none)
             # One Krylov space can miss copies of an eigenvalue; look again, past those found.
             while True:
                 more, others = self._krylov(pencil, 1, vectors)

@@ -13,6 +13,8 @@ from .options import Options
 #: Shifts to try, relative to the diagonals' ratio. The nearer σ is to the lowest eigenvalue,
 #: the faster the search.
 _SHIFTS = [0.0] + [-(100.0**power) for power in range(-6, 3)]
+#: Relative rounding errors of the shifted matrix.
+_CLEAN, _USABLE = 1e-7, 1e-2
 #: Beyond this ratio between the μ that are sought, the largest spoil the smallest.
 _MAX_SPREAD = 1e3
 
@@ -38,10 +40,17 @@ class Pencil:
         heaviest = largest_magnitude(comm, b.diagonal())
         if not heaviest:
             raise ValueError("The form b is zero on the free DOFs.")
+        # Rigid modes that tower over the others would spread their rounding errors to them. But
+        # an error that a far larger shift does not lower is the matrix's own.
+        self._rounding, previous = _CLEAN, np.inf
         for relative in _SHIFTS:
             self.shift = relative / heaviest
-            if self._factorise():
+            error = self._factorise()
+            own = previous / 30 < error < _USABLE
+            if error < (_CLEAN if self.shift else _USABLE) or own:
+                self._rounding = max(_CLEAN, 10 * error)
                 return
+            previous = error
         raise ValueError(
             "No shift makes a - σ b positive definite. Either a must be positive definite (add "
             "conditions), or b must be; saddle point problems are not supported."
@@ -49,11 +58,11 @@ class Pencil:
 
     def back_off(self, found: np.ndarray) -> bool:
         """Lower σ if rigid modes tower over the other μ, given descending; say if it was."""
-        if not (self.shift and self._can_back_off) or found[0] <= _MAX_SPREAD * found[-1]:
+        if not (self.shift and self._can_back_off) or not found[0] > _MAX_SPREAD * found[-1] > 0:
             return False
         before = self.shift
         self.shift -= 0.1 / found[-1]
-        if self._factorise():
+        if self._factorise() < self._rounding:
             return True
         # An indefinite B allows only a narrow range of shifts.
         self.shift, self._can_back_off = before, False
@@ -72,8 +81,8 @@ class Pencil:
         ksp.getPC().setType("python")
         ksp.getPC().setPythonContext(self)
 
-    def _factorise(self) -> bool:
-        """Whether the matrix is positive definite, by a margin that rounding does not explain."""
+    def _factorise(self) -> float:
+        """The relative rounding error of the weakest modes; infinite if it is not definite."""
         a, b, unknowns = self._a, self._b, self._a.unknowns
         self.shifted = a.matrix
         if self.shift:
@@ -92,12 +101,11 @@ class Pencil:
         with settings, announce("Factorising", long):
             self._ksp.setUp()
         if pc.getFailedReason() or pc.getFactorMatrix().getMumpsInfog(12):
-            return False
+            return np.inf
         noise, mode = a.random(), np.empty(unknowns.size)
         self._ksp.solve(unknowns.vector(noise), unknowns.vector(mode))
         energy = unknowns.dot(mode, a.apply(mode) - self.shift * b.apply(mode))
-        # Rigid modes that tower over the others would spread their rounding errors to them.
-        return bool(abs(energy / unknowns.dot(mode, noise) - 1) < (1e-7 if self.shift else 1e-2))
+        return float(abs(energy / unknowns.dot(mode, noise) - 1))
 
     def dense_solution(self) -> tuple[np.ndarray, np.ndarray]:
         """All μ of B x = μ (A - σ B) x and their vectors as rows, for a tiny problem."""

@@ -71,7 +71,7 @@ class Nitsche:
         rows = zip(terms, linearised(self._graph, terms.values(), unknowns), strict=True)
         bilinear = {(test, trial): c for test, row in rows for trial, c in row.items()}
         self.penalties = {
-            block: Penalty(form.inputs, bilinear, block, weak, hold)
+            block: Penalty(form.inputs, bilinear, block, weak, hold, unknowns)
             for block, weak in enumerate(self._tests)
             if penalise and weak and weak in self._trials
         }

@@ -21,8 +21,8 @@ from ..._simplex.projection import collapsed_rule
 from .._base.parallel import anywhere, collective_errors
 from .._forms.by_parts import multiplicity
 from .._forms.expansion import Factor
-from .._forms.graph import Graph, Scalar
-from .._forms.leaves import Table
+from .._forms.graph import Graph, Program, Scalar
+from .._forms.leaves import Source, Table, reading
 from .._forms.rules import Rule
 from .._forms.sampling import Scalars
 from .._forms.terminals import Inputs
@@ -32,14 +32,15 @@ _MARGIN = 1.5
 #: A facet that the space nearly bridges takes this share of a cell's energy, where one with a
 #: condition takes 1. Its jumps are tiny, while a large penalty on the boundary locks at kinks.
 _INNER_SHARE = 0.2
-#: A trace that a term has no flux for is held by a penalty this much larger than the term.
-_HOLD = 1e6
-#: The same for a trace that only other blocks have a flux for.
-_HOLD_COUPLED = 1e3
+#: A term without a flux for a trace holds it by a penalty this much larger than itself: if no
+#: other term has one either, and if another term or block has.
+_HOLD_ALONE, _HOLD = 1e6, 1e3
 #: A coefficient that varies over a cell needs its spread as a factor, up to this much.
 _MAX_SPREAD = 1e4
-#: Within Newton's method the constants stay while the needed ones are within these factors.
-_KEPT_BETWEEN = (0.01, 1.3)
+#: Within Newton's method the constants stay while they are within these factors of what is needed,
+#: and a leading coefficient that depends on the solution is given room to grow.
+_KEPT_BETWEEN = (0.75, 300)
+_HEADROOM = 3
 
 Bilinear = dict[tuple[Factor, Factor], Scalar]
 #: Test block and component, trial block, and the two orders.
@@ -55,10 +56,17 @@ class Penalty:
         block: The block.
         facets: Its weak facets.
         hold: Whether traces without a flux get a penalty too.
+        unknowns: What stands for the solution, if the terms depend on it.
     """
 
     def __init__(
-        self, inputs: Inputs, terms: Bilinear, block: int, facets: WeakFacets, hold: bool
+        self,
+        inputs: Inputs,
+        terms: Bilinear,
+        block: int,
+        facets: WeakFacets,
+        hold: bool,
+        unknowns: list[Source],
     ) -> None:
         self._block, self._field, self._geometry = block, facets.field, facets.field.geometry
         self._weak = facets.states.any(axis=2)
@@ -70,6 +78,9 @@ class Penalty:
         self._scalars = Scalars(inputs, [*sizes.values(), *signs.values()])
         own = [max(kind[3:]) for kind in sizes if kind[0] == kind[2] == block]
         self._order = min(max(own, default=0), self._field.degree)
+        leading = Program(size for kind, size in sizes.items() if min(kind[3:]) == self._order)
+        nonlinear = any(leaf.source in unknowns for leaf in reading(leading.leaves))
+        self._headroom = _HEADROOM if nonlinear else 1
         self._tables: dict[tuple[int, int], Table] = {}
 
     def table(self, component: int, order: int) -> Table:
@@ -82,19 +93,20 @@ class Penalty:
             return False
         with collective_errors(self._geometry.comm):
             needed = self._needed()
-        low, high = _KEPT_BETWEEN if only_if_needed else (1, 1)
-        with np.errstate(all="ignore"):
-            ratios = [needed[key] / table.read(self._side) for key, table in self._tables.items()]
-        if not anywhere(
-            self._geometry.comm, np.any(np.less(ratios, low) | np.greater(ratios, high))
-        ):
+        stale = False
+        for key, (least, wanted) in needed.items():
+            present, (low, high) = self._tables[key].read(self._side), _KEPT_BETWEEN
+            fits = (present * np.sign(wanted) >= low * least) & (abs(present) <= high * abs(wanted))
+            stale |= not np.all(fits if only_if_needed else present == wanted)
+        if not anywhere(self._geometry.comm, stale):
             return False
         for key, table in self._tables.items():
-            table.array[self._side.facets] = needed[key]
+            table.array[self._side.facets] = needed[key][1]
             table.array[:] = self._geometry.share_cells(table.array)
         return True
 
-    def _needed(self) -> dict[tuple[int, int], np.ndarray]:
+    def _needed(self) -> dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
+        """For each table, the least size that will do and the value to give it."""
         dim, cells = self._field.dim, self._side.cells
         on_facet = np.pad(collapsed_rule(dim - 1, 4)[0], ((0, 0), (0, 1)))
         # Just inside, since a coefficient may jump at the facet.
@@ -109,7 +121,7 @@ class Penalty:
         sharing /= self._shares[self._side.facets]
         needed = {}
         for component, order in self._tables:
-            roots, held, has_flux = np.zeros(len(cells)), np.zeros(len(cells)), False
+            roots, held = np.zeros((2, len(cells)))
             for kind, size in largest.items():
                 if kind[:3] != (self._block, component, self._block):
                     continue
@@ -117,20 +129,20 @@ class Penalty:
                     floor = np.maximum(least[kind], size / _MAX_SPREAD)
                     size = np.divide(size**2, floor, where=floor > 0, out=np.zeros_like(size))
                 if (power := sum(kind[3:]) - 1 - 2 * order) >= 0:
-                    roots, has_flux = (
-                        roots + np.sqrt(size * self._constant(power, max(kind[3:]))),
-                        True,
-                    )
+                    roots += np.sqrt(size * self._constant(power, max(kind[3:])))
                 else:
-                    held += _HOLD * size * self._constants[:, 0] ** power
-            if not has_flux:
-                schur = self._schur(largest, component)
-                held += _HOLD_COUPLED * schur * self._constants[:, 0] ** (-1 - 2 * order)
+                    held += size * self._constants[:, 0] ** power
+            schur = self._schur(largest, component) * self._constants[:, 0] ** (-1 - 2 * order)
+            held = self._held * np.where(
+                roots > 0, _HOLD * held, _HOLD_ALONE * held + _HOLD * schur
+            )
             # The sign is that of the leading term, so that -a is treated as a is.
             sign = np.ones(len(cells))
             for (own, _), mean in sorted(means.items()):
                 sign = np.where((own == component) & (mean != 0), np.sign(mean), sign)
-            needed[component, order] = sign * (sharing * roots**2 + self._held * held)
+            least_size = np.where(roots > 0, sharing * roots**2, held / 100)
+            wanted = sign * (self._headroom * sharing * roots**2 + held)
+            needed[component, order] = least_size, wanted
         return needed
 
     def _schur(self, largest: dict[_Kind, np.ndarray], component: int) -> np.ndarray:

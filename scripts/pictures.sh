@@ -1,0 +1,13 @@
+#!/usr/bin/env bash
+# Draw the manual's pictures again, by running the tutorial and every demo.
+set -euo pipefail
+checkout=$(cd "$(dirname "$0")/.." && pwd)
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+cd "$work"
+
+awk '/^```$/ { inside = 0 } inside; /^```python$/ { inside = 1 }' "$checkout/docs/tutorial.md" >tutorial.py
+for script in tutorial.py "$checkout"/demos/demo_*.py; do
+  "$checkout/.venv/bin/python" "$script"
+done
+cp bracket*.png output/*.png "$checkout/docs/images"
