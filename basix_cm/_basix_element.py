@@ -118,8 +118,12 @@ def _within_reach(element: Member) -> Member:
 
 def custom_element_args(
     cell: str | basix.CellType, degree: int | None = None, smoothness: int = 1
-) -> dict[str, Any]:
-    """The keyword arguments for `basix.create_custom_element`; see `create_element`."""
+) -> dict[str, object]:
+    """The keyword arguments for `basix.create_custom_element`; see `create_element`.
+
+    Example:
+        >>> element = basix.create_custom_element(**custom_element_args("triangle", degree=5))
+    """
     element = _within_reach(cell_member(cell, degree, smoothness))
     # A trial takes too long for large elements, whose many pivots are rarely exactly zero.
     return _build(element)[1] if element.size <= 500 else _arguments(element, 0)
@@ -136,6 +140,9 @@ def create_element(
         cell: An interval, triangle or tetrahedron, by name or as a `basix.CellType`.
         degree: k; by default the lowest possible, `2**dim * smoothness + 1`.
         smoothness: m.
+
+    Example:
+        >>> argyris = create_element("triangle", degree=5, smoothness=1)
     """
     return _build(_within_reach(cell_member(cell, degree, smoothness)))[0]
 

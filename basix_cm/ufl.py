@@ -116,6 +116,9 @@ def element(
         degree: k; by default the lowest possible, `2**dim * smoothness + 1`.
         smoothness: m.
         shape: The value shape, such as `(3,)`; by default scalar.
+
+    Example:
+        >>> displacements = element("tetrahedron", degree=9, smoothness=1, shape=(3,))
     """
     if shape is not None and not isinstance(shape, Sequence):
         raise TypeError(f"shape must be a tuple such as (3,), not {shape!r}.")

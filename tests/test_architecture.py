@@ -6,6 +6,7 @@ import subprocess
 import sys
 from importlib.metadata import version
 from importlib.util import resolve_name
+from itertools import chain
 
 import pytest
 from known import ROOT
@@ -119,6 +120,10 @@ def test_public_names_and_arguments_are_pinned_and_documented(module):
     found = {n: parameters(t.__init__ if inspect.isclass(t) else t) for n, t in targets.items()}
     assert found == PUBLIC[module]
     assert all(f"`{name}(" in manual for name in names)
+    assert [name for name, target in targets.items() if "Example:" not in target.__doc__] == []
+    methods = [vars(t).values() if inspect.isclass(t) else [t] for t in targets.values()]
+    sources = [inspect.getsource(f) for f in chain(*methods) if inspect.isfunction(f)]
+    assert [source for source in sources if "Any" in source.partition(":\n")[0]] == []
 
 
 def test_versions_agree():

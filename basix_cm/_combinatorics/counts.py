@@ -1,24 +1,34 @@
 """The sizes of the index sets, without enumerating them."""
 
+from __future__ import annotations
+
 from fractions import Fraction
 from itertools import accumulate
 from math import comb, factorial, prod
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .family import Member, member, whole_number
 from .multiindex import count
+
+if TYPE_CHECKING:
+    import sympy
 
 #: The recurrence takes about this many steps at most.
 _MAX_STEPS = 1_000_000
 
 
-def dof_counts(dim: int, degree: Any = None, smoothness: Any = 1) -> tuple[Any, ...]:
+def dof_counts(
+    dim: int, degree: int | sympy.Expr | None = None, smoothness: int | sympy.Expr = 1
+) -> tuple[int | sympy.Expr, ...]:
     """The number of DOFs on one vertex, one edge, and so on up to the cell.
 
     Args:
         dim: The dimension of the simplex.
         degree: k; by default the lowest possible, `2**dim * smoothness + 1`.
         smoothness: m. Up to 4D, it and `degree` may be SymPy expressions.
+
+    Example:
+        >>> dof_counts(3, degree=9, smoothness=1)  # (35, 8, 7, 4)
     """
     if any(getattr(number, "free_symbols", None) for number in (degree, smoothness)):
         return _symbolic_counts(whole_number("dim", dim, 1), degree, smoothness)

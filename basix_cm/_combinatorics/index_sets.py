@@ -28,7 +28,7 @@ class IndexSets:
         return f"<index sets of {self._element}: {self.dof_counts}>"
 
     def indices(self, entity: Iterable[int], order: int | None = None) -> np.ndarray:
-        """The multi-indices (index, dim + 1) that a sub-simplex owns.
+        """The multi-indices that a sub-simplex owns, of shape (their number, dimension + 1).
 
         Args:
             entity: Its vertices, such as `(0, 1, 2)`.
@@ -52,6 +52,9 @@ def index_sets(dim: int, degree: int | None = None, smoothness: int = 1) -> Inde
         dim: The dimension of the simplex.
         degree: k; by default the lowest possible, `2**dim * smoothness + 1`.
         smoothness: m.
+
+    Example:
+        >>> index_sets(3, degree=9).indices((0, 1), order=2)
     """
     return IndexSets(enumerable(member(dim, degree, smoothness)))
 

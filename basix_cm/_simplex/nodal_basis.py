@@ -42,13 +42,16 @@ class NodalBasis:
     in the same order.
 
     Args:
-        vertices: (dim + 1, dim).
+        vertices: Their coordinates, of shape (dimension + 1, dimension).
         degree: k; by default the lowest possible, `2**dim * smoothness + 1`.
         smoothness: m.
 
     Attributes:
         dim: The number of basis functions.
         entity_dofs: The DOFs of each sub-simplex, by dimension and in Basix's order.
+
+    Example:
+        >>> NodalBasis([[0, 0], [2, 0], [0, 1]], degree=5).tabulate(1, [[0.2, 0.3]])
     """
 
     def __init__(
@@ -85,10 +88,11 @@ class NodalBasis:
         return tuple(result)
 
     def tabulate(self, n: int, points: npt.ArrayLike) -> np.ndarray:
-        """Tabulate the basis and its derivatives up to order `n` at points (point, dim).
+        """Tabulate the basis and its derivatives up to order `n` at some points.
 
         Returns:
-            (derivative, point, dof), with the derivatives in the order of `basix.index`.
+            An array of shape (number of derivatives, number of points, number of DOFs), with the
+            derivatives in the order of `basix.index`.
         """
         dim, degree, _ = self._element
         n, points = whole_number("The derivative order", n), checked_points(points, dim)

@@ -1,7 +1,7 @@
 """The global C^m space on a grid of simplices, in any dimension."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import numpy.typing as npt
@@ -12,6 +12,9 @@ from .dual import DualBasis
 from .functionals import layout
 from .limits import check_cells, check_size
 
+if TYPE_CHECKING:
+    import sympy
+
 _MAX_CELL_DOFS = 2 * 10**8
 
 
@@ -19,13 +22,17 @@ class SimplicialSpace:
     """The C^m piecewise polynomials of degree k on a conforming grid.
 
     Args:
-        points: Vertex coordinates (vertex, dim).
-        cells: Vertex numbers (cell, dim + 1), in any order.
+        points: Vertex coordinates, of shape (number of vertices, dimension).
+        cells: Vertex numbers in any order, of shape (number of cells, dimension + 1).
         degree: k; by default the lowest possible, `2**dim * smoothness + 1`.
         smoothness: m.
 
     Attributes:
         dim: The number of DOFs.
+
+    Example:
+        >>> space = SimplicialSpace([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]])
+        >>> space.eval(space.interpolate(x * y, [x, y]), [[0.2, 0.3]])
     """
 
     def __init__(
@@ -64,8 +71,10 @@ class SimplicialSpace:
             self.dim += size * len(entities)
         self._cell_dofs = np.hstack(cell_dofs)
 
-    def interpolate(self, expression: Any, symbols: Sequence[Any]) -> np.ndarray:
-        """The DOFs (dim,) of the nodal interpolant of a SymPy expression.
+    def interpolate(
+        self, expression: "sympy.Expr", symbols: "Sequence[sympy.Symbol]"
+    ) -> np.ndarray:
+        """The DOFs of the nodal interpolant of a SymPy expression.
 
         Args:
             expression: A scalar expression.
@@ -92,13 +101,13 @@ class SimplicialSpace:
         """Evaluate a function of the space, or one of its derivatives.
 
         Args:
-            dofs: (dim,).
-            x: Points (point, coordinate).
+            dofs: One number for each DOF.
+            x: Points, of shape (number of points, dimension).
             cells: The cell of each point; by default every cell is searched.
             derivative: The number of derivatives along each axis.
 
         Returns:
-            (point,).
+            One value for each point.
         """
         values = evaluation.real_array("The DOFs", dofs)
         if values.shape != (self.dim,):

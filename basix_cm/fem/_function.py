@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NoReturn
+from typing import TYPE_CHECKING, ClassVar, NoReturn
 
 import dolfinx.fem
 import numpy as np
@@ -35,6 +35,9 @@ class Function(NotStock, dolfinx.fem.Function):
         function_space: Its space.
         x: Its DOFs, owned and then ghost, as a `dolfinx.la.Vector`.
         name: The name that `to_lagrange` passes on.
+
+    Example:
+        >>> uh = Function(V, name="deflection")
     """
 
     _instead = "Pass uh.to_lagrange(), which is the same function as a dolfinx.fem.Function."
@@ -52,7 +55,7 @@ class Function(NotStock, dolfinx.fem.Function):
     function_space: FunctionSpace = None  # type: ignore[assignment]
     name, dtype = "f", np.dtype(np.float64)
 
-    def __new__(cls, *args: Any, **keywords: Any) -> Function:
+    def __new__(cls, *args: object, **keywords: object) -> Function:
         # UFL's own __new__ cannot take the space by keyword.
         return object.__new__(cls)
 
@@ -81,9 +84,9 @@ class Function(NotStock, dolfinx.fem.Function):
         The data may be rough. A SymPy expression gets the paper's nodal interpolant instead.
 
         Args:
-            u0: A callable of points (3, point) as in DOLFINx, a UFL expression, a smooth or
-                stock `Function`, a number, or a SymPy expression (a list or matrix of them for
-                a vector space). A smooth `Function` may live on another mesh.
+            u0: A callable of points of shape (3, number of points) as in DOLFINx, a UFL
+                expression, a smooth or stock `Function`, a number, or a SymPy expression (a list
+                or matrix of them for a vector space). A smooth `Function` may be on another mesh.
             symbols: For SymPy, the symbol of each coordinate; by default those named x, y, z.
 
         Example:
@@ -119,12 +122,16 @@ class Function(NotStock, dolfinx.fem.Function):
         """Evaluate the function or one of its derivatives. Collective unless `cells` is given.
 
         Args:
-            x: Points (point, coordinate). Each rank may ask for its own, anywhere in the mesh.
+            x: Points, of shape (number of points, dimension). Each rank may ask for its own,
+                anywhere in the mesh.
             cells: The local cell of each point.
             derivative: The number of derivatives along each axis, such as (0, 1, 0).
 
         Returns:
-            (point,) + value shape.
+            An array of shape (number of points,), followed by the value shape.
+
+        Example:
+            >>> curvature = uh.eval([[0.5, 0.5]], derivative=(2, 0))
         """
         geometry = self.function_space._field.geometry
         require_unmoved([geometry], collective=cells is None)
@@ -160,6 +167,9 @@ class Function(NotStock, dolfinx.fem.Function):
 
         Args:
             degree: By default the element's, which on straight cells makes it the same function.
+
+        Example:
+            >>> writer = VTXWriter(msh.comm, "u.bp", uh.to_lagrange())
         """
         space, field = self.function_space, self.function_space._field
         require_unmoved([field.geometry])
@@ -195,7 +205,7 @@ class Function(NotStock, dolfinx.fem.Function):
     def interpolate_nonmatching(self, *arguments: object, **keywords: object) -> NoReturn:
         raise self._no_such("interpolate_nonmatching")
 
-    def evaluate(self, *arguments: Any) -> NoReturn:
+    def evaluate(self, *arguments: object) -> NoReturn:
         # UFL calls this for uh((x, y)).
         raise TypeError("Use uh.eval(points) for values at points.")
 
@@ -207,7 +217,9 @@ def _approximation(space: FunctionSpace, data: Data) -> np.ndarray:
     return interpolant(space, lambda k: sampler.on_straight(owned, field.dim, k, field.degree))
 
 
-def _checked(x: Any, derivative: Any, dim: int) -> tuple[np.ndarray, tuple[int, ...]]:
-    if np.shape(derivative) == (3,) and not any(derivative[dim:]):
+def _checked(
+    x: npt.ArrayLike, derivative: Sequence[int] | None, dim: int
+) -> tuple[np.ndarray, tuple[int, ...]]:
+    if derivative is not None and np.shape(derivative) == (3,) and not any(derivative[dim:]):
         derivative = derivative[:dim]
     return checked_points(x, dim), evaluation.checked_derivative(derivative, dim)

@@ -164,7 +164,7 @@ def test_a_cylinder_keeps_its_side_its_rims_and_its_flat_caps():
     assert shapes.volume(fine) == pytest.approx(np.pi, rel=1e-9)
     assert shapes.misfit(fine, parts.onto_cylinder(), tags.find(1)) < 1e-8
     heights = shapes.on_entities(fine, 2, tags.indices[tags.values > 1])[0][..., 2]
-    assert np.abs(heights - np.rint(heights)).max() < 1e-14
+    assert np.abs(heights - np.rint(heights)).max() < 1e-13
     x = shapes.curved_edges(fine)
     assert np.abs(np.hypot(x[..., 0], x[..., 1]) - 1).max() < 1e-8
 

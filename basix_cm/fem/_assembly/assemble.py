@@ -1,13 +1,14 @@
 """Forms as numbers, PETSc vectors and PETSc matrices, with no conditions applied."""
 
-from typing import Any
 
 import numpy as np
+import ufl
 from petsc4py import PETSc
 
 from .._base.parallel import one_thread_per_rank
 from .._base.warn import warn
 from .._conditions.constraint import constraints
+from .._forms.blocks import Bilinear, Linear
 from .._forms.form import Form
 from .._weak.forms import WeakTerms
 from . import matrices, vectors
@@ -16,8 +17,12 @@ from .unknowns import Unknowns
 
 
 @one_thread_per_rank()
-def integrate(form: Any) -> float:
-    """The value of a UFL form without test or trial function, summed over all ranks. Collective."""
+def integrate(form: ufl.Form) -> float:
+    """The value of a UFL form without test or trial function, summed over all ranks. Collective.
+
+    Example:
+        >>> error = integrate((uh - exact) ** 2 * dx) ** 0.5
+    """
     compiled = Form(form, 0)
     value = vectors.scalar(compiled)
     vectors.require_finite(compiled, np.isfinite(value))
@@ -25,10 +30,13 @@ def integrate(form: Any) -> float:
 
 
 @one_thread_per_rank()
-def assemble_vector(L: Any) -> PETSc.Vec:
+def assemble_vector(L: Linear) -> PETSc.Vec:
     """Assemble a linear UFL form, or a list of them as one vector. Collective.
 
     Ghost contributions have already been added to their owners.
+
+    Example:
+        >>> b = assemble_vector(f * v * dx)
     """
     form, (unknowns,) = _compile(L, 1)
     values = unknowns.restrict(vectors.contributions(form))
@@ -43,15 +51,19 @@ def assemble_vector(L: Any) -> PETSc.Vec:
 
 
 @one_thread_per_rank()
-def assemble_matrix(a: Any) -> PETSc.Mat:
-    """Assemble a bilinear UFL form, or a nested list of them as one matrix. Collective."""
+def assemble_matrix(a: Bilinear) -> PETSc.Mat:
+    """Assemble a bilinear UFL form, or a nested list of them as one matrix. Collective.
+
+    Example:
+        >>> M = assemble_matrix(u * v * dx)
+    """
     form, (rows, columns) = _compile(a, 2)
     target = Target(form, rows, columns)
     matrices.fill(target, form)
     return target.matrix
 
 
-def _compile(source: Any, rank: int) -> tuple[Form, list[Unknowns]]:
+def _compile(source: Linear | Bilinear, rank: int) -> tuple[Form, list[Unknowns]]:
     form = Form(source, rank)
     if complaint := form.nonconforming():
         warn(complaint)

@@ -1,8 +1,9 @@
 """The conditions that users state."""
 
+from collections.abc import Sequence
 from copy import copy
 from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 import numpy.typing as npt
@@ -13,9 +14,12 @@ from .._base.compat import NotStock
 from .._base.geometry import require_unmoved
 from .._base.parallel import anywhere, collective_errors, share
 from .._base.search import Search, common_points
-from .._forms.sampling import Sampler
+from .._forms.sampling import Data, Sampler
 from .._spaces.fields import SmoothField
 from .._spaces.space import Component, FunctionSpace
+
+#: The value, or the normal derivatives from the value up, with None for those that are free.
+Values: TypeAlias = Data | Sequence[Data | None]
 
 
 class Condition(NotStock):
@@ -45,7 +49,11 @@ class DirichletBC(Condition):
     """Normal derivatives on boundary facets. Create it with `dirichletbc`."""
 
     def __init__(
-        self, V: FunctionSpace | Component, values: Any, facets: Any, tolerance: float | None
+        self,
+        V: FunctionSpace | Component,
+        values: Values,
+        facets: npt.ArrayLike | None,
+        tolerance: float | None,
     ) -> None:
         super().__init__(V)
         entries = values if isinstance(values, tuple | list) else (values,)
@@ -79,7 +87,7 @@ class DirichletBC(Condition):
 class PointSupport(Condition):
     """Values at vertices. Create it with `point_support`."""
 
-    def __init__(self, V: FunctionSpace | Component, points: npt.ArrayLike, value: Any) -> None:
+    def __init__(self, V: FunctionSpace | Component, points: npt.ArrayLike, value: Data) -> None:
         super().__init__(V)
         geometry = self._geometry
         search = Search(geometry, common_points(geometry, points))
@@ -102,12 +110,12 @@ class PointSupport(Condition):
 
 def dirichletbc(
     V: FunctionSpace | Component,
-    values: Any,
+    values: Values,
     facets: npt.ArrayLike | None = None,
     *,
     tolerance: float | None = None,
 ) -> DirichletBC:
-    """Prescribe outward normal derivatives on boundary facets. Collective.
+    """Prescribe outward normal derivatives on boundary facets or interfaces. Collective.
 
     Where conditions prescribe the same derivative on one facet, the last in `bcs` holds.
 
@@ -115,10 +123,13 @@ def dirichletbc(
         V: A space, or `V.sub(i)` for one component.
         values: Entry j is the j-th normal derivative, or None to leave it free. An entry is
             a number, an array of the value shape, a `Constant`, a UFL expression or a callable
-            of points (3, point). It is read on the facets only, at each solve.
+            of points of shape (3, number of points). It is read on the facets, at each solve.
         facets: Local facet numbers; by default the whole boundary.
         tolerance: Facets whose normals differ by less than this angle, in radians, are one
-            plane. The default is the tilt that rounding the coordinates to 7 digits can cause.
+            plane. By default, walls with coordinates of 4 or more decimals are found to be flat.
+
+    Example:
+        >>> sliding = dirichletbc(V, (None, 0), tags.find(1))
     """
     return DirichletBC(V, values, facets, tolerance)
 
@@ -129,7 +140,11 @@ def clamped(
     *,
     tolerance: float | None = None,
 ) -> DirichletBC:
-    """Set the value and the normal derivatives up to order m to zero; see `dirichletbc`."""
+    """Set the value and the normal derivatives up to order m to zero; see `dirichletbc`.
+
+    Example:
+        >>> bcs = [clamped(V, tags.find(1))]
+    """
     return DirichletBC(V, (0,) * (_whole_space(V)._field.smoothness + 1), facets, tolerance)
 
 
@@ -139,24 +154,31 @@ def simply_supported(
     *,
     tolerance: float | None = None,
 ) -> DirichletBC:
-    """Set the value to zero; see `dirichletbc`."""
+    """Set the value to zero; see `dirichletbc`.
+
+    Example:
+        >>> bcs = [simply_supported(V)]
+    """
     return DirichletBC(V, (0,), facets, tolerance)
 
 
 def point_support(
-    V: FunctionSpace | Component, points: npt.ArrayLike, value: Any = 0
+    V: FunctionSpace | Component, points: npt.ArrayLike, value: Data = 0
 ) -> PointSupport:
     """Prescribe the value at vertices of the mesh. Collective.
 
     Args:
         V: A space, or `V.sub(i)` for one component.
-        points: The vertices' coordinates (point, coordinate), the same on all ranks.
-        value: Any data that an entry of `dirichletbc` takes.
+        points: The vertices, of shape (number of points, dimension), the same on all ranks.
+        value: Data data that an entry of `dirichletbc` takes.
+
+    Example:
+        >>> bcs = [point_support(V, [[0, 0], [1, 0], [0, 1]])]
     """
     return PointSupport(V, points, value)
 
 
-def _whole_space(V: Any) -> FunctionSpace:
+def _whole_space(V: object) -> FunctionSpace:
     if not isinstance(V, FunctionSpace | Component):
         raise TypeError(
             f"The first argument must be a space from basix_cm.fem.functionspace, not "

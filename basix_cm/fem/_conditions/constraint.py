@@ -6,7 +6,7 @@ the data.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import dolfinx.fem
 import numpy as np
@@ -17,6 +17,7 @@ from .._base.compat import condition_belongs_to
 from .._base.parallel import anywhere, largest_magnitude, local_size, share
 from .._base.shapes import Side
 from .._base.warn import warn
+from .._forms.blocks import Space
 from .._forms.rules import Rule
 from .._spaces.fields import Field, SmoothField
 from .._spaces.space import FunctionSpace
@@ -42,7 +43,7 @@ class Constraint:
     #: Why the conditions will lock the solution, if they will.
     complaint: str | None = None
 
-    def __init__(self, field: Field, bcs: Sequence[Any] = ()) -> None:
+    def __init__(self, field: Field, bcs: Sequence[dolfinx.fem.DirichletBC] = ()) -> None:
         self.field, self._bcs = field, bcs
         fixed = np.zeros(field.size, dtype=np.int64)
         for bc in bcs:
@@ -270,11 +271,11 @@ def _mixing(
     return _Mixing(entity_dim, rows, field.entity_indices(entity_dim, entities), extension)
 
 
-def constraints(spaces: list[Any], fields: list[Field], bcs: Any) -> list[Constraint]:
+def constraints(spaces: list[Space], fields: list[Field], bcs: object) -> list[Constraint]:
     """Sort conditions by block. Collective."""
     if bcs is not None and not isinstance(bcs, Sequence):
         raise TypeError("bcs must be a list of conditions, such as [clamped(V)].")
-    by_block: list[list[Any]] = [[] for _ in spaces]
+    by_block: list[list] = [[] for _ in spaces]
     for bc in bcs or ():
         if not isinstance(bc, Condition | dolfinx.fem.DirichletBC):
             raise TypeError(f"bcs holds a {type(bc).__name__}, which is not a condition.")
@@ -296,7 +297,7 @@ def constraints(spaces: list[Any], fields: list[Field], bcs: Any) -> list[Constr
     return result
 
 
-def _applies(bc: Any, space: Any) -> bool:
+def _applies(bc: Condition | dolfinx.fem.DirichletBC, space: Space) -> bool:
     if isinstance(bc, Condition):
         return bc.function_space is space
     return not isinstance(space, FunctionSpace) and condition_belongs_to(bc, space)

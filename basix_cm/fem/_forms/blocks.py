@@ -1,16 +1,22 @@
 """The blocks of a form: nested lists, or the parts of a `ufl.MixedFunctionSpace`."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import TypeAlias
 
+import dolfinx.fem
 import ufl
 from dolfinx.mesh import Mesh
 from ufl.algorithms import extract_arguments
 
 from .._base.compat import mesh_of, same_mesh
+from .._spaces.space import FunctionSpace
 
+Space: TypeAlias = FunctionSpace | dolfinx.fem.FunctionSpace
+#: One form, or one for each block with None for empty ones.
+Linear: TypeAlias = ufl.BaseForm | Sequence[ufl.BaseForm | None]
+Bilinear: TypeAlias = ufl.BaseForm | Sequence[Sequence[ufl.BaseForm | None]]
 #: A UFL form, or None, with its place in nested lists; () for a form that stands alone.
-Placed = tuple[tuple[int, ...], Any]
+Placed: TypeAlias = tuple[tuple[int, ...], ufl.BaseForm | None]
 
 _NEEDS = (
     "no test or trial function",
@@ -19,7 +25,7 @@ _NEEDS = (
 )
 
 
-def flatten(form: Any, rank: int, place: tuple = ()) -> Iterator[Placed]:
+def flatten(form: object, rank: int, place: tuple = ()) -> Iterator[Placed]:
     if isinstance(form, list | tuple) and len(place) < rank:
         for number, entry in enumerate(form):
             yield from flatten(entry, rank, (*place, number))
@@ -33,7 +39,7 @@ def flatten(form: Any, rank: int, place: tuple = ()) -> Iterator[Placed]:
         raise TypeError(f"Expected a UFL form{nested}, not {type(form).__name__}.{hint}")
 
 
-def integrals_of(form: Any) -> tuple:
+def integrals_of(form: ufl.BaseForm | None) -> tuple:
     return form.integrals() if isinstance(form, ufl.Form) else ()
 
 
@@ -63,7 +69,9 @@ def _is_one_block(blocks: list[Placed], rank: int) -> bool:
     )
 
 
-def block_spaces(blocks: list[Placed], rank: int, known: list[list[Any]] | None) -> list[list[Any]]:
+def block_spaces(
+    blocks: list[Placed], rank: int, known: list[list[Space]] | None
+) -> list[list[Space]]:
     """For the test and then the trial function, the space of each block.
 
     An argument knows its part but not its mixed space. So unless several spaces are `known`,
@@ -96,7 +104,7 @@ def block_spaces(blocks: list[Placed], rank: int, known: list[list[Any]] | None)
     return [[row[block] for block in range(len(row))] for row in found]
 
 
-def common_mesh(blocks: list[Placed], spaces: list[list[Any]]) -> Mesh:
+def common_mesh(blocks: list[Placed], spaces: list[list[Space]]) -> Mesh:
     forms = [form for _, form in blocks if isinstance(form, ufl.Form)]
     own = [space for row in spaces for space in row]
     used = [space.ufl_domain() for space in own]

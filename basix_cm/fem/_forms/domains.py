@@ -1,6 +1,5 @@
 """The cells, facets and points that a measure integrates over."""
 
-from typing import Any
 
 import numpy as np
 import numpy.typing as npt
@@ -36,7 +35,10 @@ def point_measure(mesh: Mesh, points: npt.ArrayLike) -> ufl.Measure:
 
     Args:
         mesh: The mesh.
-        points: (point, coordinate), the same on all ranks.
+        points: Coordinates, of shape (number of points, dimension), the same on all ranks.
+
+    Example:
+        >>> L = force * v * point_measure(msh, [[0.5, 0.5]])
     """
     geometry = Geometry(mesh)
     array = common_points(geometry, points)
@@ -63,7 +65,7 @@ def entity_dim(kind: str, dim: int) -> int:
     return {"cell": dim, "vertex": 0}.get(kind, dim - 1)
 
 
-def sides(geometry: Geometry, kind: str, marker: Any, data: Any) -> list[list[Side]]:
+def sides(geometry: Geometry, kind: str, marker: int | str, data: object) -> list[list[Side]]:
     """This rank's parts of a domain, each with one `Side`, or two for interior facets."""
     dim, seam = entity_dim(kind, geometry.dim), geometry.seam
     members = _all_members(geometry, kind)
@@ -103,7 +105,7 @@ def _all_members(geometry: Geometry, kind: str) -> np.ndarray:
     return interior
 
 
-def _tagged(geometry: Geometry, kind: str, marker: Any, data: Any) -> np.ndarray:
+def _tagged(geometry: Geometry, kind: str, marker: int | str, data: object) -> np.ndarray:
     dim, name = entity_dim(kind, geometry.dim), MEASURES[kind]
     if not isinstance(data, MeshTags):
         raise ValueError(

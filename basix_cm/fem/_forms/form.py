@@ -4,7 +4,7 @@ from collections import defaultdict
 from copy import copy
 from functools import partial
 from itertools import chain
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import ufl
@@ -15,7 +15,18 @@ from .._base.parallel import anywhere, free_dropped
 from .._spaces.fields import Field, SmoothField
 from .._spaces.space import FunctionSpace
 from . import domains
-from .blocks import Placed, block_of, block_spaces, common_mesh, flatten, integrals_of, wrong_rank
+from .blocks import (
+    Bilinear,
+    Linear,
+    Placed,
+    Space,
+    block_of,
+    block_spaces,
+    common_mesh,
+    flatten,
+    integrals_of,
+    wrong_rank,
+)
 from .calculus import substitute
 from .degrees import curved_degree, estimated_degree
 from .expansion import Expander, Terms, lower
@@ -30,8 +41,8 @@ class _Group(NamedTuple):
     """Integrands with the same domain and metadata. As in FFCx, they share one rule."""
 
     kind: str
-    marker: Any
-    data: Any
+    marker: int | str
+    data: object
     metadata: dict
     integrands: list[Placed]
 
@@ -46,7 +57,9 @@ class Form:
         integrals: The same, ready for assembly.
     """
 
-    def __init__(self, form: Any, rank: int, spaces: list[list[Any]] | None = None) -> None:
+    def __init__(
+        self, form: Linear | Bilinear, rank: int, spaces: list[list[Space]] | None = None
+    ) -> None:
         """Compile `form`; `spaces` are those that the rest of a problem has fixed."""
         self.rank = rank
         blocks = list(flatten(form, rank))
@@ -182,7 +195,7 @@ def applied(graph: Graph, terms: Terms, sources: list[Source]) -> Terms:
     return dict(linear)
 
 
-def geometry_of(blocks: list[Placed], spaces: list[list[Any]]) -> Geometry:
+def geometry_of(blocks: list[Placed], spaces: list[list[Space]]) -> Geometry:
     """That of the form's smooth spaces, if it has any; one periodic space makes it periodic."""
     mesh = common_mesh(blocks, spaces)
     functions = [f for _, form in blocks if isinstance(form, ufl.Form) for f in form.coefficients()]

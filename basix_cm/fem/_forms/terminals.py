@@ -19,7 +19,7 @@ from .leaves import CellData, ConstantLeaf, FunctionLeaf, GeometryLeaf, Source, 
 from .spatial import Spatial, linearised
 
 
-def field_of(space: Any) -> Field:
+def field_of(space: object) -> Field:
     """The field of a space that has test or trial functions."""
     if isinstance(space, FunctionSpace):
         return space._field

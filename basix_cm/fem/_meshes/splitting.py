@@ -35,8 +35,8 @@ class Children(NamedTuple):
 def split(mesh: Mesh, cells: np.ndarray, seams: Seams | None, translations: np.ndarray) -> Children:
     """Halve the edges of the cells, and as many more as conformity needs. Collective.
 
-    Unless all are to be divided, tetrahedra are only bisected at their longest edge. Halving all six
-    would spread far through the mesh, and leave poorer shapes.
+    Unless all are to be divided, tetrahedra are only bisected at their longest edge. Halving all
+    six would spread far through the mesh, and leave poorer shapes.
     """
     dim = mesh.topology.dim
     stand_in = _stand_in(mesh, seams, translations)

@@ -3,9 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+from mpi4py import MPI
 
 import basix
+import dolfinx.fem
 import numpy as np
 import ufl
 
@@ -75,8 +78,8 @@ class Field(ABC):
     components: int
     #: The highest derivative that is single-valued everywhere; -1 if even values jump.
     smoothness: int
-    dofmap: Any
-    comm: Any
+    dofmap: DofMap
+    comm: MPI.Comm
     #: Where the DOFs of each node begin, among those of a cell.
     runs: np.ndarray
     #: The coefficient in each row of `basis`, for vertices in their native order.
@@ -212,7 +215,7 @@ class SmoothField(Field):
         result[firsts[self.cell_entities[entity_dim]]] = values
         return result[firsts]
 
-    def entity_indices(self, entity_dim: int, entities: Any) -> np.ndarray:
+    def entity_indices(self, entity_dim: int, entities: np.ndarray | slice) -> np.ndarray:
         """Positions (entity, component, dof) in a function's array."""
         dofs = self.first_dofs[entity_dim][entities, None] + np.arange(
             self.layout.counts[entity_dim]
@@ -246,7 +249,7 @@ class SmoothField(Field):
 class StockField(Field):
     """A stock space of Lagrange type, whose basis is the same on every cell."""
 
-    def __init__(self, space: Any) -> None:
+    def __init__(self, space: dolfinx.fem.FunctionSpace) -> None:
         element = space.ufl_element()
         self.dim, self.degree = space.mesh.topology.dim, element.embedded_superdegree
         self.comm, self.dofmap, self.components = (
@@ -277,7 +280,7 @@ class StockField(Field):
         return _Reference(self._reference)
 
 
-def is_lagrange_type(space: Any) -> bool:
+def is_lagrange_type(space: dolfinx.fem.FunctionSpace) -> bool:
     """Whether a stock space is mapped by composition alone, with DOFs at most permuted."""
     element = space.ufl_element()
     return not (

@@ -155,7 +155,7 @@ def functionspace(
     return space
 
 
-def _smooth_element(element: Any) -> _SmoothElement:
+def _smooth_element(element: object) -> _SmoothElement:
     if isinstance(element, _SmoothElement):
         return element
     raw, shape = element, ()
