@@ -5,7 +5,7 @@ from typing import Any
 import basix
 import numpy as np
 
-from ._combinatorics.family import Member, member
+from ._combinatorics.family import ElementParameters, element_parameters
 from ._combinatorics.multiindex import count
 from ._progress import announce
 from ._simplex.functionals import layout
@@ -26,7 +26,9 @@ def simplex_type(dim: int) -> basix.CellType:
     return basix.CellType[_SIMPLICES[dim - 1]]
 
 
-def cell_member(cell: str | basix.CellType, degree: int | None, smoothness: int) -> Member:
+def parameters_on(
+    cell: str | basix.CellType, degree: int | None, smoothness: int
+) -> ElementParameters:
     """Check the arguments that all element factories share."""
     name = getattr(cell, "name", cell)
     if isinstance(name, str) and name in _SPLIT_INTO:
@@ -36,11 +38,11 @@ def cell_member(cell: str | basix.CellType, degree: int | None, smoothness: int)
         )
     if name not in _SIMPLICES:
         raise ValueError(f"Unknown cell {cell!r}: choose one of {', '.join(_SIMPLICES)}.")
-    return member(_SIMPLICES.index(name) + 1, degree, smoothness)
+    return element_parameters(_SIMPLICES.index(name) + 1, degree, smoothness)
 
 
 def interpolation_data(
-    element: Member, attempt: int = 0
+    element: ElementParameters, attempt: int = 0
 ) -> tuple[list[list[np.ndarray]], list[list[np.ndarray]]]:
     """Basix's points `x` and matrices `M` (dof, 1, point, derivative), entity by entity.
 
@@ -73,7 +75,7 @@ def interpolation_data(
     return x, matrices
 
 
-def _arguments(element: Member, attempt: int) -> dict[str, Any]:
+def _arguments(element: ElementParameters, attempt: int) -> dict[str, Any]:
     x, matrices = interpolation_data(element, attempt)
     return {
         "cell_type": simplex_type(element.dim),
@@ -91,7 +93,7 @@ def _arguments(element: Member, attempt: int) -> dict[str, Any]:
     }
 
 
-def _build(element: Member) -> tuple[basix.finite_element.FiniteElement, dict[str, Any]]:
+def _build(element: ElementParameters) -> tuple[basix.finite_element.FiniteElement, dict[str, Any]]:
     """The Basix element and the first arguments that Basix accepts; about 1 in 100 it does not."""
     for attempt in range(8):
         arguments = _arguments(element, attempt)
@@ -103,7 +105,7 @@ def _build(element: Member) -> tuple[basix.finite_element.FiniteElement, dict[st
     raise RuntimeError(f"Basix cannot build {element}: {failure}. {_ALTERNATIVES}")
 
 
-def _within_reach(element: Member) -> Member:
+def _within_reach(element: ElementParameters) -> ElementParameters:
     """Refuse what Basix's dense construction would get wrong, or could not hold."""
     limits = _HIGHEST_DEGREE[element.dim]
     if element.smoothness < len(limits) and element.degree <= limits[element.smoothness]:
@@ -124,7 +126,7 @@ def custom_element_args(
     Example:
         >>> element = basix.create_custom_element(**custom_element_args("triangle", degree=5))
     """
-    element = _within_reach(cell_member(cell, degree, smoothness))
+    element = _within_reach(parameters_on(cell, degree, smoothness))
     # A trial takes too long for large elements, whose many pivots are rarely exactly zero.
     return _build(element)[1] if element.size <= 500 else _arguments(element, 0)
 
@@ -144,17 +146,17 @@ def create_element(
     Example:
         >>> argyris = create_element("triangle", degree=5, smoothness=1)
     """
-    return _build(_within_reach(cell_member(cell, degree, smoothness)))[0]
+    return _build(_within_reach(parameters_on(cell, degree, smoothness)))[0]
 
 
-def recognise(candidate: basix.finite_element.FiniteElement) -> Member | None:
+def recognise(candidate: basix.finite_element.FiniteElement) -> ElementParameters | None:
     """The member of the family that a Basix element is, if it has exactly its functionals."""
     if candidate.family != basix.ElementFamily.custom or candidate.discontinuous:
         return None
     if candidate.cell_type.name not in _SIMPLICES:
         return None
     dim, degree = _SIMPLICES.index(candidate.cell_type.name) + 1, candidate.embedded_superdegree
-    element = Member(dim, degree, candidate.interpolation_nderivs // 2 ** (dim - 1))
+    element = ElementParameters(dim, degree, candidate.interpolation_nderivs // 2 ** (dim - 1))
     if degree <= 2**dim * element.smoothness or candidate.dim != element.size:
         return None
     x, matrices = interpolation_data(element)

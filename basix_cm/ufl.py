@@ -10,8 +10,8 @@ from typing import NoReturn
 import basix
 import ufl
 
-from ._basix_element import cell_member, create_element, simplex_type
-from ._combinatorics.family import Member, whole_number
+from ._basix_element import create_element, parameters_on, simplex_type
+from ._combinatorics.family import ElementParameters, whole_number
 
 __all__ = ["element"]
 
@@ -19,8 +19,8 @@ __all__ = ["element"]
 class _SmoothElement(ufl.AbstractFiniteElement):
     """A C^m-P_k element, or one copy of it per component of `shape`."""
 
-    def __init__(self, member: Member, shape: tuple[int, ...]) -> None:
-        self._member = member
+    def __init__(self, parameters: ElementParameters, shape: tuple[int, ...]) -> None:
+        self._parameters = parameters
         self._shape = shape
 
     def __repr__(self) -> str:
@@ -33,7 +33,7 @@ class _SmoothElement(ufl.AbstractFiniteElement):
         return repr(self)
 
     def __hash__(self) -> int:
-        return hash((self._member, self._shape))
+        return hash((self._parameters, self._shape))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _SmoothElement) and repr(self) == repr(other)
@@ -41,23 +41,23 @@ class _SmoothElement(ufl.AbstractFiniteElement):
     @property
     def degree(self) -> int:
         """The polynomial degree k."""
-        return self._member.degree
+        return self._parameters.degree
 
     embedded_superdegree = embedded_subdegree = degree
 
     @property
     def smoothness(self) -> int:
         """The order m of the highest continuous derivative."""
-        return self._member.smoothness
+        return self._parameters.smoothness
 
     @property
     def dim(self) -> int:
         """The number of DOFs on a cell."""
-        return self._member.size * prod(self._shape)
+        return self._parameters.size * prod(self._shape)
 
     @property
     def cell_type(self) -> basix.CellType:
-        return simplex_type(self._member.dim)
+        return simplex_type(self._parameters.dim)
 
     @property
     def cell(self) -> ufl.Cell:
@@ -77,7 +77,7 @@ class _SmoothElement(ufl.AbstractFiniteElement):
 
     @property
     def sub_elements(self) -> list[_SmoothElement]:
-        return [_SmoothElement(self._member, ())] * prod(self._shape) if self._shape else []
+        return [_SmoothElement(self._parameters, ())] * prod(self._shape) if self._shape else []
 
     @cached_property
     def basix_element(self) -> basix.finite_element.FiniteElement:
@@ -123,4 +123,4 @@ def element(
     if shape is not None and not isinstance(shape, Sequence):
         raise TypeError(f"shape must be a tuple such as (3,), not {shape!r}.")
     extents = tuple(whole_number("Each entry of shape", n, 1) for n in shape or ())
-    return _SmoothElement(cell_member(cell, degree, smoothness), extents)
+    return _SmoothElement(parameters_on(cell, degree, smoothness), extents)

@@ -29,10 +29,10 @@ def nodal_basis(dim: int, degree: int, smoothness: int) -> dict[str, float]:
 def basix_element(dim: int, degree: int, smoothness: int) -> dict[str, float]:
     """Basix's own construction, past the limits of `create_element` too, against NodalBasis."""
     from basix_cm._basix_element import _build
-    from basix_cm._combinatorics.family import member
+    from basix_cm._combinatorics.family import element_parameters
 
     start = time.perf_counter()
-    element, _ = _build(member(dim, degree, smoothness))
+    element, _ = _build(element_parameters(dim, degree, smoothness))
     seconds = time.perf_counter() - start
     points = np.random.default_rng(0).dirichlet(np.ones(dim + 1), 100)[:, 1:].copy()
     basis = basix_cm.NodalBasis(basix.geometry(element.cell_type), degree, smoothness)
@@ -42,7 +42,7 @@ def basix_element(dim: int, degree: int, smoothness: int) -> dict[str, float]:
 
 def rounding(dim: int, degree: int, smoothness: int) -> dict[str, float]:
     """The worst of five distorted pairs of simplices: round trip, and jumps up to order m."""
-    from basix_cm._combinatorics.family import member
+    from basix_cm._combinatorics.family import element_parameters
     from basix_cm._combinatorics.multiindex import multiindices
     from basix_cm._simplex.limits import rounding_errors
 
@@ -52,7 +52,9 @@ def rounding(dim: int, degree: int, smoothness: int) -> dict[str, float]:
     for _ in range(5):
         points = pair + random.uniform(-0.1, 0.1, pair.shape)
         cells = np.array([np.arange(dim + 1), np.arange(dim + 1) + 1])
-        round_trips.append(rounding_errors(member(dim, degree, smoothness), points[cells]).max())
+        round_trips.append(
+            rounding_errors(element_parameters(dim, degree, smoothness), points[cells]).max()
+        )
         space = basix_cm.SimplicialSpace(points, cells, degree, smoothness)
         dofs, x = random.normal(size=space.dim), random.dirichlet(np.ones(dim), 20) @ points[1:-1]
         for total in range(smoothness + 1):

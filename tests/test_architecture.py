@@ -16,6 +16,8 @@ from basix_cm import fem
 
 FENICS = {"basix", "ufl"}
 DOLFINX = FENICS | {"dolfinx", "mpi4py", "petsc4py", "slepc4py"}
+FEM_LAYERS = """_base _meshes _spaces _forms _conditions _weak _assembly _estimates _solvers
+    _interpolation _function _output _problems __init__"""
 #: Each layer may import from itself, from those above it, and these parts of FEniCSx.
 LAYERS = {
     "_progress": set(),
@@ -25,13 +27,7 @@ LAYERS = {
     "ufl": FENICS,
     "__init__": set(),
     "_cli": set(),
-    **dict.fromkeys(
-        [f"fem.{name}" for name in ("_base", "_meshes")]
-        + [f"fem.{name}" for name in ("_spaces", "_forms", "_interpolation", "_function")]
-        + [f"fem.{name}" for name in ("_conditions", "_weak", "_assembly", "_estimates")]
-        + [f"fem.{name}" for name in ("_solvers", "__init__")],
-        DOLFINX,
-    ),
+    **{f"fem.{name}": DOLFINX for name in FEM_LAYERS.split()},
 }
 MODULES = {
     ".".join(path.relative_to(ROOT / "basix_cm").with_suffix("").parts): path

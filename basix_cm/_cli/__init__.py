@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from .. import __version__
-from .._combinatorics.family import member
+from .._combinatorics.family import element_parameters
 from . import tables
 
 
@@ -44,7 +44,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(options: argparse.Namespace) -> None:
-    element = member(options.dim, options.degree, options.smoothness)
+    element = element_parameters(options.dim, options.degree, options.smoothness)
     if options.command == "dofs":
         tables.print_dofs(element, options.json)
     elif options.command == "indices":

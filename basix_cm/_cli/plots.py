@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from .._combinatorics.family import Member
+from .._combinatorics.family import ElementParameters
 from .._combinatorics.index_sets import owners
 from .._combinatorics.multiindex import multiindices
 from .._simplex.nodal_basis import NodalBasis
@@ -33,7 +33,7 @@ def _panels(number: int, width: float) -> tuple[Figure, list[Axes]]:
     return figure, panels
 
 
-def partition(element: Member) -> Figure:
+def partition(element: ElementParameters) -> Figure:
     """Each index in the colour of its owner; in 3D, one panel for each layer above a face."""
     dim, degree, _ = element
     if dim not in (2, 3) or degree > _MAX_DEGREE:
@@ -74,7 +74,7 @@ def partition(element: Member) -> Figure:
     return figure
 
 
-def basis(element: Member, dofs: Sequence[int]) -> Figure:
+def basis(element: ElementParameters, dofs: Sequence[int]) -> Figure:
     """Basis functions on an equilateral triangle, each scaled to its largest value."""
     if element.dim != 2:
         raise ValueError("Basis functions can be drawn in 2D only.")

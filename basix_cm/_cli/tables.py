@@ -7,18 +7,18 @@ from math import comb
 import numpy as np
 
 from .._combinatorics.counts import counts_by_order
-from .._combinatorics.family import Member
+from .._combinatorics.family import ElementParameters
 from .._combinatorics.index_sets import checked_entity, enumerable, owners
 from .._combinatorics.multiindex import multiindices
 
 
-def entity_name(element: Member, entity_dim: int) -> str:
+def entity_name(element: ElementParameters, entity_dim: int) -> str:
     if entity_dim == element.dim:
         return "cell"
     return ("vertex", "edge", "face")[entity_dim] if entity_dim < 3 else f"{entity_dim}-face"
 
 
-def print_dofs(element: Member, as_json: bool) -> None:
+def print_dofs(element: ElementParameters, as_json: bool) -> None:
     counts = counts_by_order(element)
     copies = [comb(element.dim + 1, d + 1) for d in range(element.dim + 1)]
     total = sum(number * sum(by_order) for number, by_order in zip(copies, counts, strict=True))
@@ -36,7 +36,7 @@ def print_dofs(element: Member, as_json: bool) -> None:
     print(f"total {total}, dim P_{element.degree} = {element.size}")
 
 
-def print_indices(element: Member, vertices: Sequence[int], order: int | None) -> None:
+def print_indices(element: ElementParameters, vertices: Sequence[int], order: int | None) -> None:
     entity = checked_entity(enumerable(element).dim, vertices)
     name, radius = (
         f"{entity_name(element, len(entity) - 1)} {entity}",
@@ -58,7 +58,7 @@ def print_indices(element: Member, vertices: Sequence[int], order: int | None) -
             print(f"  {tuple(index)} taken by {entity_name(element, len(taker) - 1)} {taker}")
 
 
-def print_certificate(element: Member) -> None:
+def print_certificate(element: ElementParameters) -> None:
     from .._simplex.certificate import certify
 
     certificate = certify(element)

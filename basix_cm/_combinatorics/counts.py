@@ -7,7 +7,7 @@ from itertools import accumulate
 from math import comb, factorial, prod
 from typing import TYPE_CHECKING, Any
 
-from .family import Member, member, whole_number
+from .family import ElementParameters, element_parameters, whole_number
 from .multiindex import count
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def dof_counts(
     """
     if any(getattr(number, "free_symbols", None) for number in (degree, smoothness)):
         return _symbolic_counts(whole_number("dim", dim, 1), degree, smoothness)
-    element = member(dim, degree, smoothness)
+    element = element_parameters(dim, degree, smoothness)
     if element.dim > 4:
         return tuple(map(sum, counts_by_order(element)))
     counts = _closed_forms(element.dim, Fraction(element.degree), Fraction(element.smoothness))
@@ -84,7 +84,7 @@ def _closed_forms(dim: int, k: Any, m: Any) -> tuple[Any, ...]:
     return vertex, edge, face, tetrahedron, cell
 
 
-def counts_by_order(element: Member) -> list[list[int]]:
+def counts_by_order(element: ElementParameters) -> list[list[int]]:
     """The DOFs on one entity by its dimension and then derivative order, by recurrence.
 
     The indices at distance s from a d-dimensional entity form copies of a lattice of degree

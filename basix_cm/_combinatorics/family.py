@@ -11,8 +11,8 @@ Entity = tuple[int, ...]
 _LARGEST = {"dim": 32, "smoothness": 10**6, "degree": 10**18}
 
 
-class Member(NamedTuple):
-    """One member of the C^m-P_k family. Build it with `member`, which checks the numbers."""
+class ElementParameters(NamedTuple):
+    """The dimension, k and m of a C^m-P_k element. `element_parameters` checks them."""
 
     dim: int
     degree: int
@@ -43,7 +43,7 @@ def whole_number(name: str, value: Any, lowest: int = 0) -> int:
     return number
 
 
-def member(dim: int, degree: int | None, smoothness: int) -> Member:
+def element_parameters(dim: int, degree: int | None, smoothness: int) -> ElementParameters:
     """Check the numbers; `degree=None` means the lowest possible."""
     dim = whole_number("dim", dim, 1)
     smoothness = whole_number("smoothness", smoothness)
@@ -55,7 +55,7 @@ def member(dim: int, degree: int | None, smoothness: int) -> Member:
             f"Degree {degree} is too low for C^{smoothness} in {dim}D: "
             f"the lowest degree is {lowest}.{swapped}"
         )
-    return Member(dim, degree, smoothness)
+    return ElementParameters(dim, degree, smoothness)
 
 
 def entities(dim: int, entity_dim: int) -> list[Entity]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from .cache import cached
-from .family import Entity, Member, complement, member, whole_number
+from .family import ElementParameters, Entity, complement, element_parameters, whole_number
 from .multiindex import count, multiindices
 
 #: Enumeration needs about 32 bytes for each entry of each multi-index.
@@ -19,7 +19,7 @@ class IndexSets:
         dof_counts: The number of indices on one vertex, one edge, and so on.
     """
 
-    def __init__(self, element: Member) -> None:
+    def __init__(self, element: ElementParameters) -> None:
         self._element = element
         self.dim, self.degree, self.smoothness = element
         self.dof_counts = tuple(_size(element, d) for d in range(self.dim + 1))
@@ -56,10 +56,10 @@ def index_sets(dim: int, degree: int | None = None, smoothness: int = 1) -> Inde
     Example:
         >>> index_sets(3, degree=9).indices((0, 1), order=2)
     """
-    return IndexSets(enumerable(member(dim, degree, smoothness)))
+    return IndexSets(enumerable(element_parameters(dim, degree, smoothness)))
 
 
-def enumerable(element: Member) -> Member:
+def enumerable(element: ElementParameters) -> ElementParameters:
     """Refuse an element whose lattice is too large to list."""
     entries = element.size * (element.dim + 1)
     if entries > _MAX_ENTRIES or element.radius(0) > 10_000:
@@ -84,14 +84,14 @@ def checked_entity(dim: int, entity: Iterable[int]) -> Entity:
     return vertices
 
 
-def _size(element: Member, entity_dim: int) -> int:
+def _size(element: ElementParameters, entity_dim: int) -> int:
     return sum(
         len(lattice_points(element, entity_dim, s)) * count(element.dim - entity_dim, s)
         for s in range(element.radius(entity_dim) + 1)
     )
 
 
-def owners(element: Member, indices: np.ndarray) -> np.ndarray:
+def owners(element: ElementParameters, indices: np.ndarray) -> np.ndarray:
     """Which vertices (index, vertex) make up the sub-simplex that owns each index."""
     largest_first = np.sort(indices, axis=1)[:, ::-1]
     radii = np.array([element.radius(d) for d in range(element.dim + 1)])
@@ -100,7 +100,7 @@ def owners(element: Member, indices: np.ndarray) -> np.ndarray:
 
 
 @cached
-def lattice_points(element: Member, entity_dim: int, order: int) -> np.ndarray:
+def lattice_points(element: ElementParameters, entity_dim: int, order: int) -> np.ndarray:
     """The parts α_f (point, entity_dim + 1) of the indices that an entity owns at one distance.
 
     An index is lost to a sub-simplex with j vertices when its j largest entries
@@ -115,7 +115,7 @@ def lattice_points(element: Member, entity_dim: int, order: int) -> np.ndarray:
     return points
 
 
-def owned_indices(element: Member, entity: Entity, order: int) -> np.ndarray:
+def owned_indices(element: ElementParameters, entity: Entity, order: int) -> np.ndarray:
     """The indices (point, normal multi-order, dim + 1) that `entity` owns at one distance."""
     off = complement(element.dim, entity)
     points = lattice_points(element, len(entity) - 1, order)

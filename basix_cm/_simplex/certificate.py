@@ -11,7 +11,7 @@ from typing import NamedTuple
 import flint
 import numpy as np
 
-from .._combinatorics.family import Member, complement
+from .._combinatorics.family import ElementParameters, complement
 from .._combinatorics.index_sets import lattice_points
 from .._combinatorics.multiindex import multiindices
 from . import bernstein
@@ -42,7 +42,7 @@ class Certificate(NamedTuple):
         return self.triangular and all(block.rank == block.size for block in self.ranks)
 
 
-def certify(element: Member) -> Certificate:
+def certify(element: ElementParameters) -> Certificate:
     if element.size > _MAX_SIZE or element.dim > 10 or element.degree > 200:
         raise ValueError(
             f"{element} has {element.size:,} functionals; a certificate is limited to "
@@ -84,7 +84,7 @@ def exact_rank(points: np.ndarray, exponents: np.ndarray) -> tuple[int, int]:
     return max(found)
 
 
-def _is_triangular(element: Member) -> bool:
+def _is_triangular(element: ElementParameters) -> bool:
     """Whether each block reads only earlier coefficients and its own, and all are determined."""
     dim, degree, _ = element
     determined = np.zeros(element.size, dtype=int)

@@ -23,7 +23,7 @@ import scipy.sparse
 import scipy.special
 
 from .._combinatorics.cache import cached
-from .._combinatorics.family import Entity, Member, complement
+from .._combinatorics.family import ElementParameters, Entity, complement
 from .._combinatorics.index_sets import lattice_points
 from .._combinatorics.multiindex import multiindices, position
 from . import bernstein
@@ -36,7 +36,7 @@ from .powers import symmetric_powers
 class DualBasis:
     """T in factors, for simplices (cell, vertex, coordinate). Index it to select cells."""
 
-    def __init__(self, element: Member, vertices: np.ndarray) -> None:
+    def __init__(self, element: ElementParameters, vertices: np.ndarray) -> None:
         self._element = element
         self._layout = layout(element)
         self._cells = len(vertices)
@@ -225,7 +225,7 @@ class _Step(NamedTuple):
 
 
 @cached
-def _substitution(element: Member) -> tuple[np.ndarray, np.ndarray, tuple[_Step, ...]]:
+def _substitution(element: ElementParameters) -> tuple[np.ndarray, np.ndarray, tuple[_Step, ...]]:
     """The coefficients (vertex, ·) near the vertices, their Taylor matrix, and the later steps."""
     functionals, steps = layout(element), []
     for d in functionals.occupied[1:]:
@@ -255,7 +255,7 @@ def _taylor_matrix(dim: int, radius: int) -> np.ndarray:
 
 
 @cached
-def _point_matrix(element: Member, entity_dim: int, order: int) -> _PointMatrix:
+def _point_matrix(element: ElementParameters, entity_dim: int, order: int) -> _PointMatrix:
     points, degree = lattice_points(element, entity_dim, order), element.degree - order
     values = bernstein.tabulate(degree, points / degree)
     factors = scipy.linalg.lu_factor(values[:, position(points)])
@@ -263,7 +263,7 @@ def _point_matrix(element: Member, entity_dim: int, order: int) -> _PointMatrix:
 
 
 @cached
-def _carrying_table(element: Member, entity: Entity, order: int) -> np.ndarray:
+def _carrying_table(element: ElementParameters, entity: Entity, order: int) -> np.ndarray:
     """-P⁻¹B spread over the stencil: (point, γ, coefficient in the order of the DOFs)."""
     points = _point_matrix(element, len(entity) - 1, order)
     stencil = bernstein.stencil(element.dim, element.degree, order, entity)

@@ -10,7 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._combinatorics.family import Entity, Member, entities
+from .._combinatorics.family import ElementParameters, Entity, entities
 from .._combinatorics.index_sets import lattice_points, owned_indices
 from .._combinatorics.multiindex import multiindices, position
 from . import bernstein
@@ -37,7 +37,7 @@ class Block:
 class Layout:
     """The functionals of one element, as far as they do not depend on the cell's shape."""
 
-    def __init__(self, element: Member) -> None:
+    def __init__(self, element: ElementParameters) -> None:
         self.element = element
         self.entities = [entities(element.dim, d) for d in range(element.dim + 1)]
         self.blocks: dict[Entity, list[Block]] = {}
@@ -80,11 +80,13 @@ class Layout:
 
 
 @lru_cache(maxsize=32)
-def layout(element: Member) -> Layout:
+def layout(element: ElementParameters) -> Layout:
     return Layout(element)
 
 
-def apply_functionals(element: Member, vertices: np.ndarray, polynomials: np.ndarray) -> np.ndarray:
+def apply_functionals(
+    element: ElementParameters, vertices: np.ndarray, polynomials: np.ndarray
+) -> np.ndarray:
     """The DOFs (cell, dof, column) of polynomials (cell, Bernstein coefficient, column)."""
     gradients = barycentric_gradients(vertices)
     dofs = np.empty(polynomials.shape)

@@ -37,22 +37,24 @@ class Facets(NamedTuple):
     #: The angle within which a facet joins a plane.
     tolerances: np.ndarray
     #: The angle within which rounding could have tilted it out of one.
-    doubts: np.ndarray
+    uncertainties: np.ndarray
     #: One over the facet's width across the entity.
     narrowness: np.ndarray
 
 
 def merge_planes(facets: Facets) -> np.ndarray:
     """The bases, with facets that lie in one plane given that of the first of them."""
-    bases, tolerances, doubts = facets.bases, facets.tolerances, facets.doubts
+    bases, tolerances, uncertainties = facets.bases, facets.tolerances, facets.uncertainties
     merged, entities = bases.copy(), np.arange(len(bases))
     for facet in range(1, bases.shape[1]):
         earlier, normal = merged[:, :facet, -1], bases[:, facet, None, -1]
         cosines = (earlier * normal).sum(axis=2, keepdims=True)
         sines = np.linalg.norm(normal - cosines * earlier, axis=2)
         same = sines <= np.maximum(tolerances[:, :facet], tolerances[:, facet, None])
-        doubt = np.minimum(np.maximum(doubts[:, :facet], doubts[:, facet, None]), _SURELY_A_CREASE)
-        unclear = (sines <= doubt) & ~same.any(axis=1, keepdims=True)
+        uncertainty = np.minimum(
+            np.maximum(uncertainties[:, :facet], uncertainties[:, facet, None]), _SURELY_A_CREASE
+        )
+        unclear = (sines <= uncertainty) & ~same.any(axis=1, keepdims=True)
         if unclear.any():
             raise ValueError(
                 f"Boundary facets meet at an angle of {sines[unclear].max():.1e}, which may be a "

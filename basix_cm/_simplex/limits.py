@@ -5,7 +5,7 @@ from math import perm
 
 import numpy as np
 
-from .._combinatorics.family import Member
+from .._combinatorics.family import ElementParameters
 from . import bernstein
 from .dual import DualBasis
 from .functionals import apply_functionals
@@ -24,7 +24,7 @@ _REFUSE_ABOVE = 1e-2
 _CELLS_PROBED = 8
 
 
-def check_size(element: Member) -> Member:
+def check_size(element: ElementParameters) -> ElementParameters:
     if element.size > MAX_FUNCTIONS:
         raise ValueError(
             f"{element} has {element.size:,} basis functions on a cell and would need "
@@ -39,7 +39,7 @@ def check_size(element: Member) -> Member:
     return element
 
 
-def rounding_errors(element: Member, vertices: np.ndarray) -> np.ndarray:
+def rounding_errors(element: ElementParameters, vertices: np.ndarray) -> np.ndarray:
     """For each cell, how far a random polynomial of size one moves by way of its DOFs."""
     random = np.random.default_rng(0)
     polynomial = np.tile(random.uniform(-1, 1, (element.size, 1)), (len(vertices), 1, 1))
@@ -50,7 +50,7 @@ def rounding_errors(element: Member, vertices: np.ndarray) -> np.ndarray:
     return np.nan_to_num(errors, nan=np.inf).max(axis=(1, 2))
 
 
-def check_cells(element: Member, vertices: np.ndarray) -> None:
+def check_cells(element: ElementParameters, vertices: np.ndarray) -> None:
     """Refuse flat cells, and warn or refuse where rounding spoils the thinnest ones."""
     if not len(vertices):
         return
@@ -82,7 +82,7 @@ def check_cells(element: Member, vertices: np.ndarray) -> None:
         )
 
 
-def _derivative_noise(element: Member) -> float:
+def _derivative_noise(element: ElementParameters) -> float:
     """What m differences of the Bernstein coefficients make of their last bits."""
     return (
         float(np.finfo(float).eps)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import numpy.typing as npt
 
-from .._combinatorics.family import Entity, member, whole_number
+from .._combinatorics.family import Entity, element_parameters, whole_number
 from .._combinatorics.multiindex import count
 from . import bernstein
 from .dual import DualBasis
@@ -60,7 +60,7 @@ class NodalBasis:
         corners = real_array("The vertices", vertices).copy()
         if corners.ndim != 2 or len(corners) != corners.shape[1] + 1:
             raise ValueError(f"The vertices must have shape (dim + 1, dim), not {corners.shape}.")
-        self._element = check_size(member(corners.shape[1], degree, smoothness))
+        self._element = check_size(element_parameters(corners.shape[1], degree, smoothness))
         self._vertices = corners[None]
         check_cells(self._element, self._vertices)
         self._dual = DualBasis(self._element, self._vertices)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import numpy.typing as npt
 
-from .._combinatorics.family import member
+from .._combinatorics.family import element_parameters
 from . import evaluation
 from .dual import DualBasis
 from .functionals import layout
@@ -45,7 +45,7 @@ class SimplicialSpace:
         self._points = evaluation.real_array("The points", points).copy()
         if self._points.ndim != 2:
             raise ValueError(f"The points must have shape (vertex, dim), not {self._points.shape}.")
-        self._element = check_size(member(self._points.shape[1], degree, smoothness))
+        self._element = check_size(element_parameters(self._points.shape[1], degree, smoothness))
         self.degree, self.smoothness = self._element.degree, self._element.smoothness
         cells = _sorted_cells(np.asarray(cells), *self._points.shape)
         if (entries := len(cells) * self._element.size) > _MAX_CELL_DOFS:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from .._combinatorics.family import Member
+from .._combinatorics.family import ElementParameters
 from .._combinatorics.multiindex import count, multiindices, multinomials
 from .._progress import progress
 from .evaluation import real_array
@@ -44,7 +44,10 @@ def checked_expression(expression: Any, symbols: Sequence[Any], dim: int) -> sym
 
 
 def nodal_values(
-    element: Member, corners: np.ndarray, expression: sympy.Expr, symbols: Sequence[sympy.Symbol]
+    element: ElementParameters,
+    corners: np.ndarray,
+    expression: sympy.Expr,
+    symbols: Sequence[sympy.Symbol],
 ) -> np.ndarray:
     """The DOFs (entity, dof) on entities (entity, vertex, coordinate) of one dimension."""
     entity_dim = corners.shape[1] - 1

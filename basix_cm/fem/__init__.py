@@ -12,10 +12,10 @@ from ._meshes.curving import curve
 from ._meshes.refinement import refine
 from ._output.lagrange import to_lagrange
 from ._output.plotting import plot
-from ._solvers.eigen import EigenProblem
-from ._solvers.linear import LinearProblem
-from ._solvers.nonlinear import NonlinearProblem
-from ._solvers.system import ReducedSystem
+from ._problems.eigen import EigenProblem
+from ._problems.linear import LinearProblem
+from ._problems.nonlinear import NonlinearProblem
+from ._problems.system import ReducedSystem
 from ._spaces.space import functionspace
 
 __all__ = [

@@ -10,7 +10,7 @@ import numpy as np
 import numpy.typing as npt
 import ufl
 
-from .._combinatorics.family import member, whole_number
+from .._combinatorics.family import element_parameters, whole_number
 from .._simplex import bernstein, evaluation
 from .._simplex.limits import check_size
 from ._base.compat import NotStock, same_mesh, vector
@@ -175,7 +175,7 @@ class Function(NotStock, dolfinx.fem.Function):
         require_unmoved([field.geometry])
         degree = field.degree if degree is None else whole_number("degree", degree, 1)
         if degree not in space._kept:
-            check_size(member(field.dim, degree, 0))
+            check_size(element_parameters(field.dim, degree, 0))
             element = ("Lagrange", degree, space.value_shape or None)
             space._kept[degree] = dolfinx.fem.functionspace(space.mesh, element)
         target = space._kept[degree]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from basix_cm._combinatorics.family import member
+from basix_cm._combinatorics.family import element_parameters
 from basix_cm._simplex.certificate import certify, exact_rank
 
 
@@ -10,7 +10,7 @@ from basix_cm._simplex.certificate import certify, exact_rank
 )
 def test_three_lowest_degrees_are_unisolvent(dim, smoothness):
     for extra in range(3):
-        certificate = certify(member(dim, 2**dim * smoothness + 1 + extra, smoothness))
+        certificate = certify(element_parameters(dim, 2**dim * smoothness + 1 + extra, smoothness))
         assert certificate.unisolvent
 
 
@@ -22,4 +22,4 @@ def test_singular_points_are_found_out():
 
 
 def test_a_degree_too_low_gets_no_certificate():
-    assert not certify(member(2, 5, 1)._replace(degree=4)).unisolvent
+    assert not certify(element_parameters(2, 5, 1)._replace(degree=4)).unisolvent

@@ -10,7 +10,7 @@ from known import REFERENCE, orders
 
 import basix_cm
 from basix_cm._combinatorics.counts import counts_by_order
-from basix_cm._combinatorics.family import member
+from basix_cm._combinatorics.family import element_parameters
 
 
 @st.composite
@@ -59,7 +59,7 @@ def test_formulas_equal_enumeration(dim, highest):
             numbers = dim, 2**dim * smoothness + 1 + extra, smoothness
             enumerated = basix_cm.index_sets(*numbers).dof_counts
             assert basix_cm.dof_counts(*numbers) == enumerated
-            assert tuple(map(sum, counts_by_order(member(*numbers)))) == enumerated
+            assert tuple(map(sum, counts_by_order(element_parameters(*numbers)))) == enumerated
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3, 4])

@@ -9,10 +9,10 @@ from ufl import avg, div, dS, dx, grad, inner
 
 import basix_cm
 from basix_cm import fem as cm
+from basix_cm.fem._problems.system import ReducedSystem
 from basix_cm.fem._solvers import entries
 from basix_cm.fem._solvers.coarse import prolongation
 from basix_cm.fem._solvers.operator import Operator
-from basix_cm.fem._solvers.system import ReducedSystem
 
 
 def supported():

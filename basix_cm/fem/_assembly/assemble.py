@@ -1,6 +1,5 @@
 """Forms as numbers, PETSc vectors and PETSc matrices, with no conditions applied."""
 
-
 import numpy as np
 import ufl
 from petsc4py import PETSc

@@ -13,7 +13,7 @@ from tqdm import tqdm
 from ..._combinatorics.multiindex import rank_of
 from ..._progress import progress
 from ..._simplex.block_matrix import BlockMatrix, sandwich, symmetric_sandwich
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .._forms.batch import ALL, Batch
 from .._forms.curved_batch import CurvedBatch
 from .._forms.form import Form
@@ -202,7 +202,9 @@ def _groups(integral: Integral) -> dict[tuple[Slot, Slot], dict[tuple[int, int],
     return groups
 
 
-def _constrained(unknowns: Unknowns, slot: Slot, side: Side, basis: BlockMatrix) -> _Functions:
+def _constrained(
+    unknowns: Unknowns, slot: Slot, side: OrientedCells, basis: BlockMatrix
+) -> _Functions:
     block, component, _ = slot
     constraint = unknowns.constraints[block]
     field = constraint.field

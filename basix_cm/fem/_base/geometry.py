@@ -6,14 +6,14 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx.mesh import Mesh
 
-from ..._basix_element import cell_member
+from ..._basix_element import parameters_on
 from ..._combinatorics.family import complement, entities
 from ..._simplex import evaluation
 from ..._simplex.geometry import barycentric_gradients, edge_lengths, volumes
 from ..._simplex.jacobian import least_jacobians
 from ..._simplex.projection import collapsed_rule
 from .parallel import anywhere, collective_errors, lasting, local_size, share
-from .shapes import Shapes, Side, read_bends, rounding_distance
+from .shapes import OrientedCells, Shapes, read_bends, rounding_distance
 
 
 class Geometry(Shapes):
@@ -124,17 +124,17 @@ class Geometry(Shapes):
         # Basix numbers an interval's facets as its vertices.
         return self.cell_entities(self.dim - 1)[:, :: -1 if self.dim == 1 else 1]
 
-    def facet_numbers(self, side: Side) -> np.ndarray:
+    def facet_numbers(self, side: OrientedCells) -> np.ndarray:
         """(cell, 2): a global number that both sides of a facet share, and which comes first."""
         numbers = self.classes(self.dim - 1)[self.facets_of_cells()[side.facets]]
         return np.column_stack([numbers, self.keys[side.facets]])
 
-    def sides(self, chosen: np.ndarray, ghosts: bool = False) -> Side:
+    def sides(self, chosen: np.ndarray, ghosts: bool = False) -> OrientedCells:
         """The owned cells at the facets (cell, opposite vertex), whose vertices are sorted."""
         cells, opposite = np.nonzero(chosen if ghosts else chosen[: self.owned_cells])
         keys = self.keys[cells]
         keys[np.arange(len(cells)), opposite] = np.iinfo(keys.dtype).max
-        return Side(cells, np.argsort(keys, axis=1))
+        return OrientedCells(cells, np.argsort(keys, axis=1))
 
     def share_cells(self, values: np.ndarray) -> np.ndarray:
         """Values (cell, ...), with those of ghost cells set by their owners."""
@@ -187,7 +187,9 @@ class Geometry(Shapes):
             depths[curved] = (coordinates + self._slack[cells[curved]]).min(axis=1)
         return depths
 
-    def side_of(self, members: np.ndarray, entity_dim: int, sort: bool, which: int = 0) -> Side:
+    def side_of(
+        self, members: np.ndarray, entity_dim: int, sort: bool, which: int = 0
+    ) -> OrientedCells:
         """The first or second cell of each entity, with the entity's vertices leading.
 
         `sort` orders those vertices as every neighbour would.
@@ -203,7 +205,7 @@ class Geometry(Shapes):
             on_entity = order[:, : entity_dim + 1]
             ranking = np.argsort(self.keys[cells[:, None], on_entity], axis=1)
             on_entity[:] = np.take_along_axis(on_entity, ranking, axis=1)
-        return Side(cells, order)
+        return OrientedCells(cells, order)
 
     def boundary_facets(self) -> np.ndarray:
         """The owned facets on the boundary of the domain."""
@@ -243,7 +245,7 @@ def require_unmoved(geometries: list[Geometry], collective: bool = True) -> None
 def _check_kind(mesh: Mesh) -> None:
     if not isinstance(mesh, Mesh):
         raise TypeError(f"Expected a dolfinx.mesh.Mesh, not {type(mesh).__name__}.")
-    cell_member(mesh.topology.cell_type.name, None, 0)
+    parameters_on(mesh.topology.cell_type.name, None, 0)
     if mesh.geometry.x.dtype != np.float64:
         raise ValueError(
             f"The mesh is {mesh.geometry.x.dtype}, which leaves no digits for high derivatives. "

@@ -8,10 +8,10 @@ import numpy as np
 
 from .geometry import Geometry
 from .parallel import Route, anywhere, owners
-from .shapes import Shapes, Side
+from .shapes import OrientedCells, Shapes
 
 
-def facet_pairs(geometry: Geometry, chosen: np.ndarray) -> list[list[Side]]:
+def facet_pairs(geometry: Geometry, chosen: np.ndarray) -> list[list[OrientedCells]]:
     """Both sides of this rank's share of some interior facets. Collective.
 
     Args:
@@ -33,7 +33,7 @@ def facet_pairs(geometry: Geometry, chosen: np.ndarray) -> list[list[Side]]:
     return pairs
 
 
-def _introduce(geometry: Geometry, side: Side) -> list[Side]:
+def _introduce(geometry: Geometry, side: OrientedCells) -> list[OrientedCells]:
     """Let the two sides of each facet meet on one rank, which tells the first of the second."""
     comm, numbers = geometry.comm, geometry.facet_numbers(side)
     route = Route(comm, numbers[:, 0] % comm.size)
@@ -44,7 +44,7 @@ def _introduce(geometry: Geometry, side: Side) -> list[Side]:
     partners[first] = rows[second, 2:]
     partners = route.answer(partners)
     leading = partners[:, 0] >= 0
-    beyond = Side(partners[:, 1], partners[:, 2:], partners[:, 0])
+    beyond = OrientedCells(partners[:, 1], partners[:, 2:], partners[:, 0])
     return [side.select(leading), beyond.select(leading)]
 
 
@@ -57,11 +57,11 @@ class Halo:
         shapes: Their shapes.
     """
 
-    def __init__(self, geometry: Geometry, remote: Side) -> None:
+    def __init__(self, geometry: Geometry, remote: OrientedCells) -> None:
         assert remote.ranks is not None
         self._route = Route(geometry.comm, remote.ranks)
-        self.asked = Side(self._route.send(remote.cells), self._route.send(remote.order))
-        self.side = Side(np.arange(len(remote.cells)), remote.order)
+        self.asked = OrientedCells(self._route.send(remote.cells), self._route.send(remote.order))
+        self.side = OrientedCells(np.arange(len(remote.cells)), remote.order)
         corners, bends, degree = geometry.curved(geometry.whole_cells(self.asked.cells))
         every = np.ones(len(remote.cells), dtype=bool)
         self.shapes = Shapes(self.fetch(corners), degree, every, self.fetch(bends))

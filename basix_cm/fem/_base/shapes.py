@@ -13,7 +13,7 @@ from ..._simplex.geometry import edge_lengths
 from ..._simplex.projection import projection
 
 
-class Side(NamedTuple):
+class OrientedCells(NamedTuple):
     """Cells, each with an ordering (cell, position) of its local vertices.
 
     A facet is always the one opposite the last position and a vertex is the first, so one
@@ -25,9 +25,9 @@ class Side(NamedTuple):
     #: For cells that other ranks hold: those ranks, by whose local numbers the cells go.
     ranks: np.ndarray | None = None
 
-    def select(self, rows: np.ndarray | slice) -> "Side":
+    def select(self, rows: np.ndarray | slice) -> "OrientedCells":
         ranks = None if self.ranks is None else self.ranks[rows]
-        return Side(self.cells[rows], self.order[rows], ranks)
+        return OrientedCells(self.cells[rows], self.order[rows], ranks)
 
     @property
     def facets(self) -> tuple[np.ndarray, np.ndarray]:
@@ -52,17 +52,17 @@ class Shapes:
         self._rows = np.where(is_curved, np.cumsum(is_curved) - 1, -1)
         self._bends = np.concatenate([bends, np.zeros((1, *bends.shape[1:]))])
 
-    def corners(self, side: Side) -> np.ndarray:
+    def corners(self, side: OrientedCells) -> np.ndarray:
         """Coordinates (cell, position, coordinate)."""
         return self.vertices[side.cells[:, None], side.order]
 
-    def curved(self, side: Side) -> CurvedCells:
+    def curved(self, side: OrientedCells) -> CurvedCells:
         bends = bernstein.reordered(self._bends[self._rows[side.cells]], self.degree, side.order)
         return CurvedCells(self.corners(side), bends, self.degree)
 
-    def whole_cells(self, cells: np.ndarray) -> Side:
+    def whole_cells(self, cells: np.ndarray) -> OrientedCells:
         corners = self.vertices.shape[1]
-        return Side(cells, np.broadcast_to(np.arange(corners), (len(cells), corners)))
+        return OrientedCells(cells, np.broadcast_to(np.arange(corners), (len(cells), corners)))
 
     def bulges(self) -> np.ndarray:
         """A bound on how far each cell departs from its straight simplex."""

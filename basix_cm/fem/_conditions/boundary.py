@@ -30,7 +30,9 @@ class Boundary:
         for bc in bcs:
             if bc._tolerance is not None:
                 rows = bc._chosen[at]
-                planes.doubts[rows] = planes.tolerances[rows] = max(bc._tolerance, _MIN_TOLERANCE)
+                planes.uncertainties[rows] = planes.tolerances[rows] = max(
+                    bc._tolerance, _MIN_TOLERANCE
+                )
                 guess[rows] = False
         self.complaint = None
         if field.dim > 1 and field.smoothness:

@@ -15,7 +15,7 @@ import scipy.sparse
 from ..._simplex.block_matrix import BlockMatrix
 from .._base.compat import condition_belongs_to
 from .._base.parallel import anywhere, largest_magnitude, local_size, share
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .._base.warn import warn
 from .._forms.blocks import Space
 from .._forms.rules import Rule
@@ -203,7 +203,7 @@ class SmoothConstraint(Constraint):
     def _lift_support(self, support: PointSupport, values: np.ndarray) -> None:
         field, at, of_cells = self.field, self._supported(support), self.field.skeleton.of_cells[0]
         cells, local = np.nonzero(support._nodes[of_cells[: field.geometry.owned_cells]])
-        side = Side(cells, (local[:, None] + np.arange(field.dim + 1)) % (field.dim + 1))
+        side = OrientedCells(cells, (local[:, None] + np.arange(field.dim + 1)) % (field.dim + 1))
         sampled = support._data(side, Rule(field.dim, np.ones((1, 1))))[:, :, 0].T
         given = self._at_vertices(of_cells[cells, local], sampled)[support._nodes].T
         # What the facets ask of each vertex; NaN where they ask nothing.

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..._simplex import bernstein
 from ..._simplex.projection import chopped, projection
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .._forms.rules import Rule
 from .._spaces.fields import SmoothField
 from .conditions import DirichletBC, prescribed_traces
@@ -47,7 +47,7 @@ class CurvedBoundary:
                 fitted[rows[:, None], :, trace, bc._components] = polynomials.transpose(1, 0, 2)
         self.array[:] = fitted
 
-    def read(self, side: Side) -> np.ndarray:
+    def read(self, side: OrientedCells) -> np.ndarray:
         rows = self._rows[side.facets]
         stored = np.argsort(self.side.order[rows], axis=1)
         orders = np.take_along_axis(stored, side.order[:, :-1], axis=1)

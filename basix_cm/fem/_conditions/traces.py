@@ -29,7 +29,7 @@ class Traces:
         narrowness = [np.linalg.norm(tangents, axis=(1, 2)) for tangents in stars.tangents]
         received = [
             stars.bases,
-            *map(stars.send, (boundary.prescribed, planes.tolerances, planes.doubts)),
+            *map(stars.send, (boundary.prescribed, planes.tolerances, planes.uncertainties)),
             stars.route.send(np.concatenate(narrowness)),
         ]
         shape = (len(self.entities), field.components, self._count)

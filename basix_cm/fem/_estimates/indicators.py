@@ -17,7 +17,7 @@ from ..._simplex.projection import collapsed_rule, projection
 from .._base.geometry import require_unmoved
 from .._base.halo import Halo, facet_pairs
 from .._base.parallel import anywhere, share
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .._conditions.conditions import prescribed_traces
 from .._conditions.constraint import Constraint, SmoothConstraint
 from .._forms.by_parts import derivatives_of, multiplicity
@@ -83,7 +83,7 @@ class _Estimate:
     def _rule(self, entity_dim: int, degree: int) -> Rule:
         return quadrature(self._dim, entity_dim, {}, max(degree, 2), degree // 2)
 
-    def _add(self, sides: list[Side], squares: np.ndarray, weights: np.ndarray) -> None:
+    def _add(self, sides: list[OrientedCells], squares: np.ndarray, weights: np.ndarray) -> None:
         """Add norms (..., entity) with weights (..., cell). Two cells share them evenly."""
         terms = int(np.prod(squares.shape[:-1]))
         squares, weights = (each.reshape(terms, each.shape[-1]) for each in (squares, weights))
@@ -111,7 +111,7 @@ class _Estimate:
         components = range(self._residual.fields[block].components)
         return [factor for i in components for factor in self._residual.factors(block, i)]
 
-    def _add_jumps(self, block: int, sides: list[Side]) -> None:
+    def _add_jumps(self, block: int, sides: list[OrientedCells]) -> None:
         residual, factors = self._residual, self._factors(block)
         jumps = [residual.on_facet(factor, 2, loaded=False) for factor in factors]
         rule = self._rule(self._dim - 1, 2 * residual.fields[block].degree - 2)
@@ -123,7 +123,7 @@ class _Estimate:
         near = bands(residual.fields[block], rule.points[:, :-1])
         self._add(sides, residual.evaluator.squares(jumps, sides, rule, near), np.array(weights))
 
-    def _add_gaps(self, block: int, sides: list[Side]) -> None:
+    def _add_gaps(self, block: int, sides: list[OrientedCells]) -> None:
         """The jumps of the solution itself, across curved facets."""
         residual, factors = self._residual, self._factors(block)
         jumps = [
@@ -138,7 +138,9 @@ class _Estimate:
         whole = np.ones((len(rule.points), 1))
         self._add(sides, residual.evaluator.squares(jumps, sides, rule, whole), np.array(weights))
 
-    def _add_natural(self, block: int, domains: list[list[Side]], prescribed: np.ndarray) -> None:
+    def _add_natural(
+        self, block: int, domains: list[list[OrientedCells]], prescribed: np.ndarray
+    ) -> None:
         residual, geometry, field = self._residual, self._geometry, self._residual.fields[block]
         order, degree = field.smoothness, field.degree + _EXTRA_DEGREE * (1 + geometry.has_curves)
         fit = projection(self._dim - 1, degree, degree)

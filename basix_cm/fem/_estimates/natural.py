@@ -19,7 +19,7 @@ from ..._simplex.projection import projection
 from ..._simplex.series import graded, place
 from .._base.geometry import Geometry, local_entities
 from .._base.parallel import Route
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .._forms.by_parts import derivatives_of, multiplicity
 from .._forms.leaves import Derivative, raised
 
@@ -109,7 +109,7 @@ class Edges:
         self._geometry, self._degree = geometry, degree
         self._fit, self._rims = projection(1, degree, degree), list[_Rim]()
 
-    def add(self, reduction: Reduction, side: Side, prescribed: np.ndarray) -> None:
+    def add(self, reduction: Reduction, side: OrientedCells, prescribed: np.ndarray) -> None:
         geometry, cells = self._geometry, self._geometry.curved(side)
         for number, edge in enumerate(_EDGES):
             points, ends = self._fit.points @ np.eye(3)[list(edge)], np.eye(4)[list(edge), 1:]

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._simplex import bernstein
 from .._base.parallel import anywhere, share
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .._forms.by_parts import ByParts, cell_terms, derivatives_of
 from .._forms.calculus import substitute
 from .._forms.evaluator import Evaluator
@@ -56,10 +56,10 @@ class _Polynomials(Source):
         for part in (
             np.array_split(np.arange(cells), 1 + self._whole.size // 10**5) if cells else ()
         ):
-            side = Side(part, np.broadcast_to(np.arange(corners), (len(part), corners)))
+            side = OrientedCells(part, np.broadcast_to(np.arange(corners), (len(part), corners)))
             self._whole[part] = self.field.polynomials(self.array, side)
 
-    def read(self, side: Side) -> np.ndarray:
+    def read(self, side: OrientedCells) -> np.ndarray:
         return bernstein.reordered(self._whole[side.cells], self.field.degree, side.order)
 
 

@@ -11,7 +11,7 @@ from ..._combinatorics.multiindex import rank_of
 from ..._simplex import bernstein
 from ..._simplex.geometry import barycentric_gradients, edge_vectors, volumes
 from ..._simplex.powers import symmetric_powers
-from .._base.shapes import Shapes, Side
+from .._base.shapes import OrientedCells, Shapes
 from .._spaces.fields import CellMap, Field
 from . import quantities
 from .graph import Program
@@ -41,7 +41,7 @@ class Cells(NamedTuple):
     """The cells on one side of a batch."""
 
     shapes: Shapes
-    side: Side
+    side: OrientedCells
     #: For cells of other ranks, the rows that were fetched in place of reading them here.
     fetched: dict[Hashable, Any] | None = None
 

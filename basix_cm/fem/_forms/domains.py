@@ -1,6 +1,5 @@
 """The cells, facets and points that a measure integrates over."""
 
-
 import numpy as np
 import numpy.typing as npt
 import ufl
@@ -12,7 +11,7 @@ from .._base.geometry import Geometry, boundary_facets
 from .._base.halo import facet_pairs
 from .._base.parallel import anywhere
 from .._base.search import Search, common_points
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .rules import Rule
 
 MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS", "vertex": "dP"}
@@ -46,7 +45,7 @@ def point_measure(mesh: Mesh, points: npt.ArrayLike) -> ufl.Measure:
     return ufl.Measure("dP", domain=mesh, subdomain_data=Points(array))
 
 
-def point_rules(geometry: Geometry, data: Points) -> list[tuple[Side, Rule]]:
+def point_rules(geometry: Geometry, data: Points) -> list[tuple[OrientedCells, Rule]]:
     """One rule for each cell that holds some of the points; each point is on one rank."""
     search = Search(geometry, data.points if geometry.comm.rank == 0 else data.points[:0])
     rules = []
@@ -65,8 +64,10 @@ def entity_dim(kind: str, dim: int) -> int:
     return {"cell": dim, "vertex": 0}.get(kind, dim - 1)
 
 
-def sides(geometry: Geometry, kind: str, marker: int | str, data: object) -> list[list[Side]]:
-    """This rank's parts of a domain, each with one `Side`, or two for interior facets."""
+def sides(
+    geometry: Geometry, kind: str, marker: int | str, data: object
+) -> list[list[OrientedCells]]:
+    """This rank's parts of a domain, each with one `OrientedCells`, or two for interior facets."""
     dim, seam = entity_dim(kind, geometry.dim), geometry.seam
     members = _all_members(geometry, kind)
     if marker != "everywhere":

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .expansion import Factor
 from .graph import Scalar
 from .integrals import Integrand, integrals, parts
@@ -24,7 +24,7 @@ class Evaluator:
         self._geometry, self._graph, self._largest = inputs.geometry, inputs.graph, largest
 
     def pieces(
-        self, scalars: list[Scalar], sides: list[Side], rule: Rule
+        self, scalars: list[Scalar], sides: list[OrientedCells], rule: Rule
     ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         """Some entities, the scalars (scalar, entity, point) there, and the points' measures."""
         # With one key for each scalar, the integrals say which of them are not zero.
@@ -43,7 +43,7 @@ class Evaluator:
                     yield own[rows], values[:-1], measures
 
     def values(
-        self, scalars: list[Scalar], sides: list[Side], rule: Rule
+        self, scalars: list[Scalar], sides: list[OrientedCells], rule: Rule
     ) -> tuple[np.ndarray, np.ndarray]:
         """The same for all entities at once."""
         values = np.empty((len(scalars) + 1, len(sides[0].cells), len(rule.points)))
@@ -52,7 +52,7 @@ class Evaluator:
         return values[:-1], values[-1]
 
     def squares(
-        self, scalars: list[Scalar], sides: list[Side], rule: Rule, bands: np.ndarray
+        self, scalars: list[Scalar], sides: list[OrientedCells], rule: Rule, bands: np.ndarray
     ) -> np.ndarray:
         """The squared L2 norms (scalar, band, entity), over each of some bands (point, band)."""
         squares = np.empty((len(scalars), bands.shape[1], len(sides[0].cells)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._base.geometry import Geometry
 from .._base.halo import Halo
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .._spaces.fields import Field, SmoothField
 from .batch import Batch, Cells
 from .curved_batch import CurvedBatch
@@ -27,7 +27,7 @@ class Integrand(NamedTuple):
     """Terms as they hold on any cell, with their domain and the rules for either kind of cell."""
 
     kind: str
-    sides: list[Side]
+    sides: list[OrientedCells]
     terms: Terms
     rule: Rule
     curved_rule: Rule
@@ -54,7 +54,7 @@ class Integral(NamedTuple):
 
     geometry: Geometry
     kind: str
-    sides: list[Side]
+    sides: list[OrientedCells]
     rule: Rule
     #: The test and trial factors of each output of the program.
     pairs: list[tuple[Any, Any]]
@@ -151,7 +151,7 @@ def _stages(rule: Rule, program: Program, needed: list[float]) -> tuple[Stage, .
     )
 
 
-def parts(geometry: Geometry, sides: list[Side]) -> list[tuple[bool, np.ndarray]]:
+def parts(geometry: Geometry, sides: list[OrientedCells]) -> list[tuple[bool, np.ndarray]]:
     """The straight and the curved entities of a domain; which of the two is alike on all ranks."""
     every = np.arange(len(sides[0].cells))
     if not geometry.has_curves or sides[-1].ranks is not None:
@@ -162,7 +162,7 @@ def parts(geometry: Geometry, sides: list[Side]) -> list[tuple[bool, np.ndarray]
 
 def values_at(
     geometry: Geometry,
-    side: Side,
+    side: OrientedCells,
     rule: Rule,
     read: Callable[[Batch], np.ndarray],
     columns: int,

@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 import dolfinx.fem
 import numpy as np
 
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .._spaces.fields import Field
 
 Derivative = tuple[int, ...]
@@ -18,7 +18,7 @@ class CellData(Hashable, Protocol):
 
     array: np.ndarray
 
-    def read(self, side: Side) -> np.ndarray:
+    def read(self, side: OrientedCells) -> np.ndarray:
         """One row for each cell."""
 
 
@@ -30,7 +30,7 @@ class Source:
     array: np.ndarray
     refresh: Callable[[], None] | None = None
 
-    def read(self, side: Side) -> np.ndarray:
+    def read(self, side: OrientedCells) -> np.ndarray:
         return self.field.polynomials(self.array, side)
 
 
@@ -40,7 +40,7 @@ class Table:
 
     array: np.ndarray
 
-    def read(self, side: Side) -> np.ndarray:
+    def read(self, side: OrientedCells) -> np.ndarray:
         return self.array[side.cells if self.array.ndim == 1 else side.facets]
 
 

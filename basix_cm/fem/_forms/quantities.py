@@ -1,4 +1,4 @@
-"""Geometric quantities of UFL, from the corners (cell, position, coordinate) of a `Side`."""
+"""Geometric quantities of UFL, from the corners (cell, position, coordinate) of cells."""
 
 from collections.abc import Callable
 

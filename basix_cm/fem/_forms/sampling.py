@@ -14,7 +14,7 @@ from ..._simplex.evaluation import real_array
 from ..._simplex.projection import least_squares, projection
 from .._base.geometry import Geometry, require_unmoved
 from .._base.parallel import collective_errors
-from .._base.shapes import Side, rounding_distance
+from .._base.shapes import OrientedCells, rounding_distance
 from .batch import Batch
 from .curved_batch import CurvedBatch
 from .expansion import PLAIN, Expander, lower
@@ -38,7 +38,7 @@ class Scalars:
             Program(straightened(inputs.graph, scalars)),
         )
 
-    def __call__(self, side: Side, rule: Rule) -> np.ndarray:
+    def __call__(self, side: OrientedCells, rule: Rule) -> np.ndarray:
         """Values (scalar, cell, point)."""
         sizes = [source.field.polynomials_per_cell for source in self._inputs.sources]
         arguments = (self._read, len(self._curved.outputs), max(sizes, default=1))
@@ -77,7 +77,7 @@ class Sampler:
         """Whether the data is a plain zero at present."""
         return not (self._scalars or callable(self._data) or np.any(self._data))
 
-    def __call__(self, side: Side, rule: Rule) -> np.ndarray:
+    def __call__(self, side: OrientedCells, rule: Rule) -> np.ndarray:
         """Values (component, cell, point). Collective."""
         require_unmoved(self._inputs.geometries)
         self._inputs.refresh()
@@ -93,7 +93,7 @@ class Sampler:
         return values
 
     def on_straight(
-        self, side: Side, entity_dim: int, degree: int, fitted_degree: int
+        self, side: OrientedCells, entity_dim: int, degree: int, fitted_degree: int
     ) -> np.ndarray:
         """Values at the points of `projection` on straight cells or their last facets. Collective.
 
@@ -118,7 +118,7 @@ class Sampler:
             values[:, rows] = np.moveaxis(fitted, 2, 0)
         return values
 
-    def _call(self, side: Side, rule: Rule) -> np.ndarray:
+    def _call(self, side: OrientedCells, rule: Rule) -> np.ndarray:
         # One call on every rank, so that the callable may itself be collective.
         x = np.zeros((3, len(side.cells) * len(rule.points)))
         points = values_at(self._inputs.geometry, side, rule, lambda b: b.coordinates(), rule.dim)

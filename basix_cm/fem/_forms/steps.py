@@ -8,7 +8,7 @@ import ufl
 from ..._simplex.projection import collapsed_rule
 from .._base.halo import facet_pairs
 from .._base.parallel import anywhere
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .._base.warn import warn
 from .._spaces.fields import SmoothField
 from .by_parts import summed_over_cells
@@ -87,7 +87,7 @@ class Steps:
                 return graph.leaf(GeometryLeaf(leaf.kind, leaf.component, 0))
             return None
 
-        def note(side: Side, rows: np.ndarray, vertices: int) -> None:
+        def note(side: OrientedCells, rows: np.ndarray, vertices: int) -> None:
             found.append(geometry.corners(side.select(rows))[:, :vertices].mean(axis=1))
 
         beyond = substitute(graph, on_second_side(graph, leading), on_first_side)

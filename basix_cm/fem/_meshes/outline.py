@@ -104,7 +104,7 @@ class _Outline:
         # Single precision leaves no trace in the digits once a mesh has been turned or scaled.
         single = np.minimum(1e-7 * np.abs(points).max(), 1e-5 * np.minimum(self.lengths, shorter))
         self.noise = np.maximum(rounding, single)
-        self.doubt = 4 * self.noise / (self.lengths * shorter)
+        self.uncertainty = 4 * self.noise / (self.lengths * shorter)
         #: Of each edge on a line or an arc: half the angle that it turns through. Otherwise NaN.
         self.angles = np.full(self.size, np.nan)
         self.splines: list[tuple[np.ndarray, BSpline, np.ndarray]] = []
@@ -153,7 +153,7 @@ class _Outline:
         self.angles[run] = np.arcsin(np.clip(curvature * self.lengths[run] / 2, -1, 1))
 
     def _find_lines(self) -> None:
-        for run in _runs((np.abs(self.curvatures) <= self.doubt) & ~self.corners):
+        for run in _runs((np.abs(self.curvatures) <= self.uncertainty) & ~self.corners):
             ends = [run[0], (run[-1] + 1) % self.size]
             # Three points around an inflection can be in line by symmetry.
             inflection = self.turns[ends].prod() < 0 and not self.corners[ends].any()
@@ -164,7 +164,11 @@ class _Outline:
         unknown = np.isnan(self.angles)
         smooth = unknown & np.roll(unknown, 1) & ~self.corners
         change = np.abs(self.curvatures - np.roll(self.curvatures, 1))
-        same = smooth & np.roll(smooth, 1) & (change <= self.doubt + np.roll(self.doubt, 1))
+        same = (
+            smooth
+            & np.roll(smooth, 1)
+            & (change <= self.uncertainty + np.roll(self.uncertainty, 1))
+        )
         for inner in sorted(_runs(same), key=len, reverse=True):
             run = inner if len(inner) == self.size else np.append(inner[0] - 1, inner) % self.size
             # Four points can be on a circle by symmetry.
@@ -173,7 +177,7 @@ class _Outline:
 
     def _follow_tangents(self) -> None:
         """Find short lines and arcs, by a tangent that they share with a neighbour."""
-        slack = 2 * self.doubt * (self.lengths + np.roll(self.lengths, 1))
+        slack = 2 * self.uncertainty * (self.lengths + np.roll(self.lengths, 1))
         while True:
             unknown = np.isnan(self.angles)
             known = np.nan_to_num(self.angles)
@@ -201,7 +205,7 @@ class _Outline:
                     | self.corners[far]
                     | (
                         np.abs(self.curvatures[far] - self.curvatures[middle])
-                        <= 2 * self.doubt[far]
+                        <= 2 * self.uncertainty[far]
                     )
                     | (np.abs(self.turns[far] - known[beyond] - last) <= slack[far])
                 )
@@ -221,7 +225,7 @@ class _Outline:
         for side in (1, -1):
             further = np.abs(k[2 * side] - k[side]) * np.roll(smooth, -2 * side)
             changes = np.maximum(changes, further)
-        spike = np.abs(k[0] - (k[1] + k[-1]) / 2) > 8 * changes + 4 * self.doubt
+        spike = np.abs(k[0] - (k[1] + k[-1]) / 2) > 8 * changes + 4 * self.uncertainty
         spike &= smooth & np.roll(smooth, 1) & np.roll(smooth, -1)
         spike &= np.roll(smooth, 2) | np.roll(smooth, -2)
         self.corners |= spike & (np.arange(self.size) % self.pieces == 0)
@@ -260,7 +264,9 @@ class _Outline:
             smooth = not self.corners[joint] and not np.isnan(self.angles[edge])
             angle = sign * np.nan_to_num(self.angles[edge])
             tangent = self.chords[edge] / self.lengths[edge] * np.exp(1j * angle)
-            error = 2 * abs(np.angle(fine / rough)) + 4 * self.doubt[joint] * self.lengths[edge]
+            error = (
+                2 * abs(np.angle(fine / rough)) + 4 * self.uncertainty[joint] * self.lengths[edge]
+            )
             tangents.append(tangent if smooth and abs(np.angle(fine / tangent)) <= error else None)
         return tangents
 

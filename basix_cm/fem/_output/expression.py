@@ -6,7 +6,7 @@ from ufl.core.expr import Expr
 from ufl.domain import extract_domains
 
 from .._base.geometry import require_unmoved
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .._forms.degrees import estimated_degree
 from .._forms.expansion import lower
 from .._forms.form import geometry_of
@@ -46,6 +46,6 @@ class Expression:
         require_unmoved(inputs.geometries)
         inputs.refresh()
 
-    def __call__(self, side: Side, points: np.ndarray) -> np.ndarray:
+    def __call__(self, side: OrientedCells, points: np.ndarray) -> np.ndarray:
         """Values (component, cell, point) at barycentric coordinates on the reference cell."""
         return self._scalars(side, Rule(self.geometry.dim, points))

@@ -4,7 +4,7 @@ import dolfinx.fem
 import numpy as np
 from ufl.core.expr import Expr
 
-from ..._combinatorics.family import member, whole_number
+from ..._combinatorics.family import element_parameters, whole_number
 from ..._simplex.evaluation import real_array
 from ..._simplex.limits import check_size
 from .._base.parallel import collective_errors, one_thread_per_rank
@@ -35,7 +35,7 @@ def to_lagrange(expression: Expr, degree: int | None = None) -> dolfinx.fem.Func
         own = min(values.degree, max(_HIGHEST[geometry.dim], values.element_degree))
         # A writer draws the cells through the function's nodes.
         degree = max(own, geometry.degree if geometry.has_curves else 1)
-    check_size(member(geometry.dim, max(whole_number("degree", degree), 1), 0))
+    check_size(element_parameters(geometry.dim, max(whole_number("degree", degree), 1), 0))
     space = dolfinx.fem.functionspace(geometry.mesh, ("DG", degree, values.shape or None))
     result = dolfinx.fem.Function(space, name=getattr(expression, "name", None))
     nodes, array = barycentric(space.element.interpolation_points), result.x.array

@@ -1,1 +1,1 @@
-"""Linear, nonlinear and eigenvalue problems."""
+"""Operators, factorisations, the preconditioner and the steps of Newton's method."""

@@ -12,7 +12,7 @@ import dolfinx.fem
 import numpy as np
 import ufl
 
-from ..._combinatorics.family import Member
+from ..._combinatorics.family import ElementParameters
 from ..._combinatorics.multiindex import count
 from ..._simplex import bernstein
 from ..._simplex.block_matrix import BlockMatrix
@@ -20,7 +20,7 @@ from ..._simplex.dual import DualBasis
 from ..._simplex.functionals import layout
 from .._base.geometry import Geometry
 from .._base.parallel import lasting, local_size, share
-from .._base.shapes import Side, bernstein_coefficients
+from .._base.shapes import OrientedCells, bernstein_coefficients
 from .dofmap import DofMap
 from .skeleton import Skeleton
 from .ties import Ties
@@ -44,7 +44,7 @@ class _Reference(NamedTuple):
 class CellMap:
     """The map from a field's array to the polynomials on some cells, for repeated use."""
 
-    def __init__(self, field: "Field", side: Side) -> None:
+    def __init__(self, field: "Field", side: OrientedCells) -> None:
         #: Positions (cell, dof, component) in the array.
         self.indices = field.indices(side.cells)
         self._basis, codes = field._basis_in_factors(side.cells), field._codes(side)
@@ -110,22 +110,22 @@ class Field(ABC):
             len(cells), self._list.shape[1] * bs // self.components, self.components
         )
 
-    def polynomials(self, array: np.ndarray, side: Side) -> np.ndarray:
+    def polynomials(self, array: np.ndarray, side: OrientedCells) -> np.ndarray:
         """A function's coefficients (cell, coefficient, component)."""
         return CellMap(self, side).polynomials(array)
 
-    def coefficient_order(self, side: Side) -> np.ndarray:
+    def coefficient_order(self, side: OrientedCells) -> np.ndarray:
         """(cell, row): the coefficient in each row of `basis`; one cell if all agree."""
         codes = self._codes(side)
         shared = codes[:1] if np.all(codes == codes[:1]) else codes
         table = bernstein.permutations_table(self.dim, self.degree)
         return np.argsort(table[shared], axis=1)[:, self._rows]
 
-    def test(self, moments: np.ndarray, side: Side) -> np.ndarray:
+    def test(self, moments: np.ndarray, side: OrientedCells) -> np.ndarray:
         """Moments against the basis (cell, dof, component), from those against Bernstein's."""
         return CellMap(self, side).test(moments)
 
-    def _codes(self, side: Side) -> np.ndarray:
+    def _codes(self, side: OrientedCells) -> np.ndarray:
         return bernstein.permutation_codes(self._native_positions(side))
 
     @abstractmethod
@@ -137,7 +137,7 @@ class Field(ABC):
         """Runs of DOFs that always couple alike: those of each cell, their starts and lengths."""
 
     @abstractmethod
-    def _native_positions(self, side: Side) -> np.ndarray: ...
+    def _native_positions(self, side: OrientedCells) -> np.ndarray: ...
 
     @abstractmethod
     def _basis_in_factors(self, cells: np.ndarray) -> DualBasis | _Reference: ...
@@ -151,7 +151,11 @@ class SmoothField(Field):
     """
 
     def __init__(
-        self, geometry: Geometry, element: Member, components: int, interfaces: np.ndarray
+        self,
+        geometry: Geometry,
+        element: ElementParameters,
+        components: int,
+        interfaces: np.ndarray,
     ) -> None:
         self.geometry, self.element = geometry, element
         #: (cell, opposite vertex)
@@ -164,7 +168,7 @@ class SmoothField(Field):
         self.comm = geometry.comm
         self.dim, self.degree, self.smoothness = element
         self.layout, self.components = layout(element), dofmap.bs
-        self.sorted_cells = Side(np.arange(len(order)), order)
+        self.sorted_cells = OrientedCells(np.arange(len(order)), order)
         #: By dimension: the entities (cell, entity), and the first DOF of each entity.
         self.cell_entities, self.first_dofs = dofmap._entities, dofmap._first
         self.runs = np.array([s.start for s in self.layout.dofs.values() if s.start < s.stop])
@@ -234,7 +238,7 @@ class SmoothField(Field):
             )
         return np.hstack(of_cells), np.concatenate(starts), np.concatenate(lengths)
 
-    def _native_positions(self, side: Side) -> np.ndarray:
+    def _native_positions(self, side: OrientedCells) -> np.ndarray:
         return self._positions[side.cells[:, None], side.order]
 
     def basis(self, cells: np.ndarray) -> BlockMatrix:
@@ -269,7 +273,7 @@ class StockField(Field):
         starts = np.arange(0, self.size, self.dofmap.bs)
         return self._list, starts, np.full(len(starts), self.dofmap.bs)
 
-    def _native_positions(self, side: Side) -> np.ndarray:
+    def _native_positions(self, side: OrientedCells) -> np.ndarray:
         return side.order
 
     def basis(self, cells: np.ndarray) -> BlockMatrix:

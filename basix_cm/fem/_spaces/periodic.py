@@ -9,7 +9,7 @@ from dolfinx.mesh import Mesh
 
 from .._base.geometry import Geometry, local_entities
 from .._base.parallel import collective_errors, largest_magnitude
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .._meshes.seams import match_seams
 
 
@@ -100,7 +100,7 @@ class PeriodicGeometry(Geometry):
     def seam(self) -> np.ndarray:
         return np.isin(super().classes(self.dim - 1), self._seams.facets)[self.facets_of_cells()]
 
-    def facet_numbers(self, side: Side) -> np.ndarray:
+    def facet_numbers(self, side: OrientedCells) -> np.ndarray:
         numbers, own = super().facet_numbers(side), super().classes(self.dim - 1)
         # The side that a translation starts from comes first.
         is_image = np.isin(own[self.facets_of_cells()[side.facets]], self._seams.facets[:, 1])

@@ -12,7 +12,7 @@ from ..._combinatorics.family import entities
 from ..._simplex.geometry import barycentric_gradients, normal_frames
 from .._base.geometry import Geometry
 from .._base.parallel import Route, largest_magnitude, owners
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .skeleton import Skeleton
 
 #: Rounding coordinates to 7 digits tilts facets against each other by at most about this
@@ -26,19 +26,19 @@ class Planes:
 
     Attributes:
         normals: (facet, coordinate), outward.
-        doubts: The angle by which rounding to 7 digits could have tilted each.
+        uncertainties: The angle by which rounding to 7 digits could have tilted each.
         tolerances: The angle within which each joins a plane.
     """
 
-    def __init__(self, geometry: Geometry, side: Side) -> None:
+    def __init__(self, geometry: Geometry, side: OrientedCells) -> None:
         self.side, corners = side, geometry.corners(side)
         inward = barycentric_gradients(corners)[:, :, -1]
         self.normals = -inward / np.linalg.norm(inward, axis=1, keepdims=True)
         self.corners = corners[:, :-1]
         self.gradients = barycentric_gradients(self.corners)
         extent = largest_magnitude(geometry.comm, geometry.vertices)
-        self.doubts = _ROUNDING * extent * np.linalg.norm(self.gradients, axis=1).max(axis=1)
-        self.tolerances = np.minimum(self.doubts, _MAX_DEFAULT_TOLERANCE)
+        self.uncertainties = _ROUNDING * extent * np.linalg.norm(self.gradients, axis=1).max(axis=1)
+        self.tolerances = np.minimum(self.uncertainties, _MAX_DEFAULT_TOLERANCE)
 
     def select(self, rows: np.ndarray) -> "Planes":
         part = object.__new__(Planes)

@@ -64,14 +64,14 @@ class FunctionSpace(NotStock, ufl.FunctionSpace):
                 f"The element is for a {element.cell_type.name}, but each cell of the mesh is "
                 f'a {mesh.topology.cell_name()}. Create it with cell="{mesh.topology.cell_name()}".'
             )
-        member = check_size(element._member)
+        parameters = check_size(element._parameters)
         with collective_errors(geometry.comm):
-            check_cells(member, geometry.vertices)
+            check_cells(parameters, geometry.vertices)
         check_not_pinched(geometry)
         super().__init__(mesh.ufl_domain(), element)
         self.mesh = mesh
         self._field = field = SmoothField(
-            geometry, member, element.reference_value_size, interfaces
+            geometry, parameters, element.reference_value_size, interfaces
         )
         self.dofmap: DofMap | TiedDofMap = field.dofmap
         if field.ties:
@@ -164,10 +164,10 @@ def _smooth_element(element: object) -> _SmoothElement:
     if isinstance(element, ufl.AbstractFiniteElement):
         plain = not (element.is_mixed or element.is_quadrature or element.is_real)
         raw, shape = element.basix_element if plain else None, element.reference_value_shape
-    member = recognise(raw) if isinstance(raw, basix.finite_element.FiniteElement) else None
-    if member is None:
+    parameters = recognise(raw) if isinstance(raw, basix.finite_element.FiniteElement) else None
+    if parameters is None:
         raise TypeError(
             f"{str(element)[:80]} is not a basix_cm element. Create one with basix_cm.ufl.element; "
             "for other elements use dolfinx.fem.functionspace, and couple spaces as blocks."
         )
-    return _SmoothElement(member, tuple(shape))
+    return _SmoothElement(parameters, tuple(shape))

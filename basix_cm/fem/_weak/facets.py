@@ -6,7 +6,7 @@ import numpy as np
 
 from .._base.halo import facet_pairs
 from .._base.parallel import anywhere
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .._conditions.constraint import Constraint
 from .._conditions.curved import CurvedBoundary
 from .._spaces.fields import SmoothField
@@ -43,7 +43,7 @@ class WeakFacets:
         size = self.field.components
         return Traces(state[:size], state[size:-1], bool(state[-1]))
 
-    def groups(self) -> list[tuple[Traces, list[Side]]]:
+    def groups(self) -> list[tuple[Traces, list[OrientedCells]]]:
         """The single sides with prescribed traces, and the pairs with coupled ones."""
         geometry, size = self.field.geometry, self.field.components
         domains = [[geometry.sides(self.states[:, :, :size].any(axis=2))]]

@@ -15,7 +15,7 @@ from functools import partial
 
 import numpy as np
 
-from .._base.shapes import Side
+from .._base.shapes import OrientedCells
 from .._forms.by_parts import ByParts, cell_terms, derivatives_of, multiplicity
 from .._forms.calculus import substitute
 from .._forms.degrees import curved_degree
@@ -83,7 +83,7 @@ class Nitsche:
                     self.integrands.append(self._integrand(weak, traces, sides, terms_there))
 
     def _integrand(
-        self, weak: WeakFacets, traces: Traces, sides: list[Side], terms: Terms
+        self, weak: WeakFacets, traces: Traces, sides: list[OrientedCells], terms: Terms
     ) -> Integrand:
         dim, degree = self._geometry.dim, self._degree + _EXTRA_DEGREE_INSIDE
         if traces.held or dim < 3:

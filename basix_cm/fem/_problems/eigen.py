@@ -8,11 +8,11 @@ from ..._combinatorics.family import whole_number
 from ..._progress import progress
 from .._base.parallel import one_thread_per_rank
 from .._estimates.residual import Solved, data_of
+from .._solvers.failures import Singular, reason_name
+from .._solvers.operator import Operator
+from .._solvers.options import Options
+from .._solvers.pencil import Pencil
 from . import solutions
-from .failures import Singular, reason_name
-from .operator import Operator
-from .options import Options
-from .pencil import Pencil
 from .system import ReducedSystem, square_form
 from .types import Bilinear, Conditions, Functions, PetscOptions
 

@@ -5,10 +5,11 @@ from petsc4py import PETSc
 
 from .._base.parallel import one_thread_per_rank
 from .._estimates.residual import Solved, data_of
-from . import refinement, solutions
-from .inverse import Inverse
-from .operator import Operator
-from .options import Options
+from .._solvers import refinement
+from .._solvers.inverse import Inverse
+from .._solvers.operator import Operator
+from .._solvers.options import Options
+from . import solutions
 from .system import ReducedSystem, square_form
 from .types import Bilinear, Conditions, Functions, Linear, PetscOptions
 

@@ -12,14 +12,14 @@ from .._assembly.vectors import require_finite
 from .._base.parallel import anywhere, one_thread_per_rank
 from .._estimates.residual import Solved, data_of
 from .._forms.form import Form
+from .._solvers.convergence import is_root
+from .._solvers.failures import reason_name
+from .._solvers.inverse import Inverse
+from .._solvers.lagging import LaggedNewton
+from .._solvers.operator import Operator
+from .._solvers.options import Options
+from .._solvers.snes import SNES, check_type
 from . import solutions
-from .convergence import is_root
-from .failures import reason_name
-from .inverse import Inverse
-from .lagging import LaggedNewton
-from .operator import Operator
-from .options import Options
-from .snes import SNES, check_type
 from .system import ReducedSystem, square_form
 from .types import Bilinear, Conditions, Functions, Linear, PetscOptions
 

@@ -1,0 +1,1 @@
+"""The reduced system, and the linear, nonlinear and eigenvalue problems on it."""
