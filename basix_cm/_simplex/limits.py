@@ -6,7 +6,9 @@ from math import perm
 import numpy as np
 
 from .._combinatorics.family import ElementParameters
+from .._combinatorics.multiindex import multiindices
 from . import bernstein
+from .curved import CurvedCells
 from .dual import DualBasis
 from .functionals import apply_functionals
 from .geometry import thickness
@@ -22,6 +24,8 @@ _FLAT = 1e-8
 _WARN_ABOVE = 1e-7
 _REFUSE_ABOVE = 1e-2
 _CELLS_PROBED = 8
+#: A curved cell's matrix may have entries this much larger than a straight one's.
+_MAX_GROWTH = 1e11
 
 
 def check_size(element: ElementParameters) -> ElementParameters:
@@ -79,6 +83,24 @@ def check_cells(element: ElementParameters, vertices: np.ndarray) -> None:
             "are better; use a lower smoothness if these matter.",
             RuntimeWarning,
             stacklevel=3,
+        )
+
+
+def check_curved_cells(element: ElementParameters, cells: CurvedCells) -> None:
+    """Warn where a cell lies so far outside its straight simplex that the basis is huge on it."""
+    if not len(cells.corners):
+        return
+    # The sizes of the Bernstein polynomials of degree k add up to this to the power k.
+    coordinates = cells.straight_coordinates(multiindices(element.dim + 1, 6) / 6)
+    reach = np.abs(coordinates).sum(axis=2).max(axis=1)
+    if reach.max() > _MAX_GROWTH ** (0.5 / element.degree):
+        warnings.warn(
+            f"The curved cell at {cells.corners[reach.argmax()].mean(axis=0)} bulges by "
+            f"{(reach.max() - 1) / 2:.1f} times its height, so {element} loses most digits there "
+            "and its matrices may be refused as singular. Mesh again with smaller cells, so that "
+            "no thin cell has all its vertices on a curved surface.",
+            RuntimeWarning,
+            stacklevel=4,
         )
 
 

@@ -305,7 +305,6 @@ def test_the_free_ball_has_its_radial_mode():
 
     V = space(parts.ball().curved())
     values, _ = cm.EigenProblem(energy(V), energy(V, 0)).solve(11)
-    print(values)
     assert np.abs(values[:4]).max() < 1e-7
     assert np.ptp(values[4:9]) < 1e-6 * values[4]
     assert values[9] == pytest.approx(scipy.optimize.brentq(determinant, 2, 4) ** 4, rel=1e-7)

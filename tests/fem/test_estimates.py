@@ -48,7 +48,6 @@ def total(eta):
 
 def check(problem, error, *index):
     ratio = total(problem.error_indicators(*index)) / error
-    print(f"effectivity {ratio:.2f} at error {error:.1e}")
     assert 0.3 < ratio < 10
 
 
@@ -319,8 +318,7 @@ def test_the_first_eigenvalue_of_the_clamped_l():
         problem = cm.EigenProblem(energy(V), energy(V, 0), [cm.clamped(V)])
         return V, problem, problem.solve(1)[0][0]
 
-    dofs, estimates, values = adapt(l_shape(), solve, 20_000)
-    print(dofs, values / L_EIGENVALUE - 1, estimates / np.sqrt(values - L_EIGENVALUE))
+    _, estimates, values = adapt(l_shape(), solve, 20_000)
     assert values[-1] == pytest.approx(L_EIGENVALUE, rel=1e-8)
     ratios = estimates[:-4] / np.sqrt(values[:-4] - L_EIGENVALUE)
     assert 0.3 < ratios.min() < ratios.max() < 10
@@ -338,8 +336,7 @@ def test_morleys_skew_plate():
         return V, problem, problem.solve().eval(sides.mean(axis=0))[0]
 
     points, cells = kuhn_grid(2, 2)
-    dofs, _, values = adapt(from_arrays(np.abs(points - [0, 1]) @ sides, cells), solve, 8000)
-    print(dofs, values / MORLEY - 1, _, warned)
+    _, _, values = adapt(from_arrays(np.abs(points - [0, 1]) @ sides, cells), solve, 8000)
     assert values[-1] == pytest.approx(MORLEY, rel=1e-4)
     assert (warned[0], warned[-1]) == (1, 0)
 
@@ -365,7 +362,6 @@ def test_a_plate_with_a_hole_and_a_point_load_has_the_optimal_rate():
         parts.annulus(1.5, hole, options={"Mesh.MinimumCirclePoints": 4}).curved(8), solve, 25_000
     )
     errors = np.sqrt(ring_compliance(hole, 0.7) - values)
-    print(dofs, errors, estimates / errors, rate(dofs, errors, 2))
     assert rate(dofs, errors, 2) > 3.7
     assert np.all((estimates / errors > 0.3) & (estimates / errors < 10))
 
@@ -417,7 +413,6 @@ def test_a_boundary_layer_with_c2_p9_has_the_optimal_rate():
         return V, problem, np.hypot(width * norms[0], norms[1])
 
     dofs, estimates, errors = adapt(box(2, 2), solve, 9000)
-    print(dofs, errors, estimates / errors, rate(dofs, errors, 2))
     assert rate(dofs, errors, 2) > 6.7
     assert np.all((estimates / errors > 0.3) & (estimates / errors < 10))
 
@@ -436,8 +431,7 @@ def test_ficheras_corner_needs_a_fifth_of_the_uniform_dofs():
         return V, problem, cm.integrate(problem.solve() * dx)
 
     uniform, _, compliance = solve(corner(6))
-    dofs, estimates, values = adapt(corner(1), solve, uniform.dim / 5)
-    print(uniform.dim, compliance, dofs, values, estimates)
+    _, estimates, values = adapt(corner(1), solve, uniform.dim / 5)
     assert values[-1] > compliance
     # Even the best value leaves some error, so this is an upper bound on the first effectivity.
     assert 0.3 < estimates[0] / np.sqrt(values[-1] - values[0]) < 10

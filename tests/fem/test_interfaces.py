@@ -230,13 +230,45 @@ def test_full_order_across_a_circle(by_tags):
 
 
 @pytest.mark.slow
-def test_high_order_across_a_sphere():
-    (coarse, few), (fine, many) = (
-        inclusion_error(parts.ball(size, core=0.5), True) for size in (0.6, 0.3)
-    )
-    print(coarse, few, fine, many)
-    assert fine < 1e-7
-    assert 3 * np.log(coarse / fine) / np.log(many / few) > 7
+def test_a_round_inclusion_in_a_ball():
+    # On meshes of this size 1/r is far from its asymptotic rate, even cell by cell.
+    error, _ = inclusion_error(parts.ball(0.6, core=0.5), True)
+    assert error < 1e-5
+
+
+@pytest.mark.slow
+def test_full_order_across_a_sphere():
+    """A radial solution of degree 10, whose moment and shear are continuous at r = 1/2."""
+    r, p, q = sympy.symbols("r p q")
+    outside = (1 - r**2) ** 2 * (1 + r**6)
+    inside = outside + (4 * r**2 - 1) ** 2 * (p + q * r**2)
+
+    def laplacian(f):
+        return sympy.expand(f.diff(r, 2) + 2 * f.diff(r) / r)
+
+    jumps = (inside - 8 * outside).diff(r, 2), laplacian(inside - 8 * outside).diff(r)
+    inside = inside.subs(sympy.solve([jump.subs(r, sympy.S.Half) for jump in jumps], [p, q]))
+    part, errors = parts.ball(0.6, core=0.5), []
+    mesh, tags = part.curved(8), [part.cell_tags, part.facet_tags]
+    for refined in (False, True):
+        if refined:
+            everywhere = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
+            everywhere.x.array[:] = 1
+            mesh, tags = cm.refine(mesh, everywhere, 1, tags)
+        V, x = with_interfaces(mesh, tags[1].indices), ufl.SpatialCoordinate(mesh)
+        bending, v = energy(V).integrals()[0].integrand(), ufl.TestFunction(V)
+
+        def in_ufl(f, x=x):
+            return sum(float(c) * dot(x, x) ** (k // 2) for (k,), c in sympy.Poly(f, r).terms())
+
+        region = ufl.Measure("dx", mesh, subdomain_data=tags[0])
+        pieces = [(1, inside, region(2)), (8, outside, region(3))]
+        a = sum(c * bending * cells for c, _, cells in pieces)
+        L = sum(c * in_ufl(laplacian(laplacian(f))) * v * cells for c, f, cells in pieces)
+        uh = cm.LinearProblem(a, L, [cm.clamped(V)], petsc_options={"ksp_rtol": 1e-12}).solve()
+        errors.append(np.hypot(*(norm(grad(grad(uh - in_ufl(f))), d) for _, f, d in pieces)))
+    print(errors)
+    assert np.log2(errors[0] / errors[1]) > 7
 
 
 def test_a_ring_support_and_a_ring_load():

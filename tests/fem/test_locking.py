@@ -7,7 +7,7 @@ import numpy as np
 import parts
 import pytest
 import ufl
-from meshes import box, energy, from_arrays, l_shape, plate, rotation, space, turn
+from meshes import COMM, box, energy, facets, from_arrays, l_shape, plate, rotation, space, turn
 
 import basix_cm
 from basix_cm import fem as cm
@@ -58,6 +58,17 @@ def test_kinks_of_a_coarse_second_order_mesh():
     (message,) = messages(parts.ball(0.6, order=2).mesh, cm.simply_supported)
     assert "degree is too low" in message
     assert messages(parts.disc(0.9, order=2).mesh, cm.simply_supported) == []
+
+
+def test_a_sliver_that_curving_blows_up():
+    points = [[0, 0], [1, 0], [0.5, 0.01], [0.5, 1]]
+    mesh = from_arrays(points, [[0, 1, 2], [0, 2, 3], [1, 3, 2]])
+    base = facets(mesh, lambda x: np.isclose(x[1], 0))
+    curved = cm.curve(mesh, [(lambda x: np.array([x[0], x[0] * (x[0] - 1), x[2]]), base)])
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        space(curved)
+    assert any(COMM.allgather(any("bulges by 25.0" in str(w.message) for w in caught)))
 
 
 def rounded_square(decimals, n):

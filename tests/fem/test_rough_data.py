@@ -9,9 +9,11 @@ import parts
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx.fem.petsc import LinearProblem
 from known import slow
 from meshes import (
     box,
+    derivatives,
     energy,
     facets,
     l_shape,
@@ -43,14 +45,11 @@ def radius(x, dim):
 def test_drops_and_noise(dim, n, smoothness, mass):
     u = cm.Function(space(box(dim, n), smoothness))
     u.interpolate(lambda x: radius(x, dim) < 0.3)
-    print(value_range(u), cm.integrate(u * dx) / mass)
     assert value_range(u) == pytest.approx((-0.2, 1.25), abs=0.15)
     assert cm.integrate(u * dx) == pytest.approx(mass, rel=3e-3)
     u.interpolate(lambda x: (1 - np.tanh((radius(x, dim) - 0.3) / 0.05)) / 2)
-    print(value_range(u))
     assert value_range(u) == pytest.approx((0, 1), abs=0.05)
     u.interpolate(lambda x: np.random.default_rng(0).uniform(0.62, 0.64, x.shape[1]))
-    print(value_range(u))
     assert value_range(u) == pytest.approx((0.63, 0.63), abs=0.05)
     assert norm(u - 0.63) > 1e-4
 
@@ -82,7 +81,6 @@ def test_interpolation_is_within_twice_the_best(dim, n, smoothness, degree, seed
     data, u, measure = rough(V.mesh, seed), cm.Function(V), dx(degree=[300, 90, 50][dim - 1])
     u.interpolate(data)
     best = cm.LinearProblem(energy(V, 0), data * ufl.TestFunction(V) * measure).solve()
-    print(norm(u - data, measure) / norm(best - data, measure), norm(u - data, measure))
     assert norm(u - data, measure) < max(2 * norm(best - data, measure), 1e-6 * norm(data, measure))
 
 
@@ -101,7 +99,6 @@ def test_the_fit_of_boundary_data_is_within_twice_the_best(dim, n, smoothness, d
     L = data * v * measure + 1e-2 * data * v * dx(degree=2 * degree)
     best = cm.LinearProblem(a, L, refine=False).solve()
     error = norm(found - data, measure)
-    print(error / norm(best - data, measure), error)
     assert error < max(2 * norm(best - data, measure), 1e-6 * norm(data, measure))
 
 
@@ -136,7 +133,6 @@ def test_c2_p17_is_within_twice_the_best_fit_on_each_entity(kind, entity_dim):
         values = data((x := corners[0] + points @ edges).T)
         fits = np.array([u.eval(x), legendre @ (weights * values) @ legendre])
         errors += (fits - values) ** 2 @ weights * np.linalg.det(edges @ edges.T) ** 0.5
-    print(errors)
     assert errors[0] < 2**2 * errors[1]
 
 
@@ -153,8 +149,39 @@ def test_a_ramp_on_the_walls_of_a_cube():
         ).max()
 
     errors = [wall_error(n) for n in (2, 4)]
-    print(errors)
     assert 0.05 > errors[0] > errors[1]
+
+
+def interior_penalty_plate(mesh, value, slope):
+    """Stock DOLFINx's solution under a unit load, on the mesh refined four times."""
+    for _ in range(4):
+        mesh.topology.create_entities(1)
+        partitioner = dolfinx.mesh.create_cell_partitioner(dolfinx.mesh.GhostMode.shared_facet, 2)
+        mesh = dolfinx.mesh.refine(mesh, partitioner=partitioner)[0]
+    W, n = fem.functionspace(mesh, ("Lagrange", 3)), ufl.FacetNormal(mesh)
+    u, v, x = ufl.TrialFunction(W), ufl.TestFunction(W), ufl.SpatialCoordinate(mesh)
+    penalty = 30 * ufl.FacetArea(mesh) / ufl.CellVolume(mesh)
+    (du, mu), (dv, mv) = ((dot(ufl.grad(w), n), dot(derivatives(w, 2) * n, n)) for w in (u, v))
+    avg = ufl.avg
+    F = energy(W, 2) - v * dx + ((penalty * dv - mv) * (du - slope(x)) - mu * dv) * ds
+    F += 2 * (avg(du) * (2 * avg(penalty) * avg(dv) - avg(mv)) - avg(mu) * avg(dv)) * ufl.dS
+    given = fem.Function(W)
+    given.interpolate(value)
+    edges = facets(mesh, lambda x: np.isfinite(x[0]))
+    bc = fem.dirichletbc(given, fem.locate_dofs_topological(W, 1, edges))
+    options = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
+    return LinearProblem(
+        *ufl.system(F), bcs=[bc], petsc_options=options, petsc_options_prefix="penalty_"
+    ).solve()
+
+
+@pytest.mark.filterwarnings("ignore:.*shallow creases")
+def test_the_fit_at_shallow_creases_does_not_spoil_the_inside():
+    # Value and slope disagree at every crease. The very best fit would double the solution.
+    data = lambda x: np.sin(x[0] + x[1]), lambda x: x[1]
+    V = space(slanted(2, 4, walls=True))
+    found = plate(V, [cm.dirichletbc(V, data)]).solve()
+    assert norm(found) == pytest.approx(norm(interior_penalty_plate(V.mesh, *data)), rel=0.05)
 
 
 def test_rough_data_on_a_curved_mesh():
@@ -168,7 +195,6 @@ def test_rough_data_on_a_curved_mesh():
         a = ufl.TrialFunction(V) * v * ds + 1e-3 * energy(V, 0)
         best = cm.LinearProblem(a, data * v * edge + 1e-3 * data * v * cells).solve()
         found = plate(V, [cm.dirichletbc(V, (data,))]).solve()
-        print(norm(found - data, edge) / norm(best - data, edge))
         assert norm(found - data, edge) < 2 * norm(best - data, edge)
 
 
@@ -189,7 +215,6 @@ def test_a_peak_is_carried_to_a_coarser_mesh():
     )
     coarse.interpolate(fine)
     points = np.vstack([centre, np.random.default_rng(0).uniform(size=(2000, 3))])
-    print(np.abs(coarse.eval(points) - fine.eval(points)).max() / fine.eval(centre))
     assert np.abs(coarse.eval(points) - fine.eval(points)).max() < 0.06 * fine.eval(centre)
 
 
@@ -203,5 +228,4 @@ def test_a_solution_is_carried_to_a_refined_mesh(curved):
     carried.interpolate(coarse)
     exact.interpolate(lambda x: coarse.eval(x.T))
     best = cm.LinearProblem(energy(V, 0), exact * ufl.TestFunction(V) * dx).solve()
-    print(norm(carried - exact), norm(best - exact), norm(exact))
     assert norm(carried - exact) < max(2 * norm(best - exact), 1e-6 * norm(exact))

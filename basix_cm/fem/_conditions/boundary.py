@@ -20,6 +20,7 @@ class Boundary:
         planes: The facets.
         prescribed: (facet, component); bit j is set where the j-th normal derivative is given.
         complaint: Why the creases between facets, curved ones too, will lock, if they will.
+        has_shallow_creases: Whether any two flat facets, on any rank, meet in one.
     """
 
     def __init__(self, field: SmoothField, bcs: list[DirichletBC]) -> None:
@@ -34,10 +35,11 @@ class Boundary:
                     bc._tolerance, _MIN_TOLERANCE
                 )
                 guess[rows] = False
-        self.complaint = None
+        self.complaint, self.has_shallow_creases = None, False
         if field.dim > 1 and field.smoothness:
             creases = Creases(geometry, field.skeleton, field.smoothness, planes, masks[at], guess)
             self.complaint = creases.complaint()
+            self.has_shallow_creases = creases.any_shallow_and_straight()
         self.planes = planes.select(~geometry.curved_facets[at])
         self.prescribed = masks[self.planes.side.facets]
         self.sampled_degree = field.degree + _EXTRA_DEGREE

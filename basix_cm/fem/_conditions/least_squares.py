@@ -7,20 +7,24 @@ from petsc4py import PETSc
 from .._base.parallel import offset, share
 from .._spaces.fields import SmoothField
 
-#: Added to the normal equations, relative to the squares of the rows that a DOF is in.
-_REGULARISATION = 1e-14
-
 
 class LeastSquares:
-    """Solves the regularised normal equations; a few steps remove the regularisation. Collective.
+    """Solves Tikhonov's normal equations; further steps reduce the regularisation. Collective.
 
     Args:
         field: The space.
         rows: This rank's rows over the owned and ghost DOFs, which have like units.
         free: The DOFs that may change.
+        regularisation: Added to the diagonal, relative to the squares of the rows a DOF is in.
     """
 
-    def __init__(self, field: SmoothField, rows: scipy.sparse.sparray, free: np.ndarray) -> None:
+    def __init__(
+        self,
+        field: SmoothField,
+        rows: scipy.sparse.sparray,
+        free: np.ndarray,
+        regularisation: float,
+    ) -> None:
         self._field, comm, rows = field, field.comm, scipy.sparse.csr_array(rows)
         rows.eliminate_zeros()
         # A DOF whose column is only rounding must not be scaled up to matter.
@@ -38,7 +42,7 @@ class LeastSquares:
         self._matrix = PETSc.Mat().createAIJ(sizes, csr=arrays, comm=comm)
         normal = self._matrix.transposeMatMult(self._matrix)
         diagonal = normal.getDiagonal()
-        diagonal.array[:] += _REGULARISATION * nearby[self._owned]
+        diagonal.array[:] += regularisation * nearby[self._owned]
         normal.setDiagonal(diagonal)
         self._ksp = PETSc.KSP().create(comm)
         self._ksp.setOptionsPrefix("basix_cm_traces_")

@@ -7,6 +7,7 @@ vanish. So where data disagree, the value still wins.
 
 from collections.abc import Callable
 from functools import cache, cached_property, partial
+from itertools import product
 from math import perm
 
 import numpy as np
@@ -29,9 +30,13 @@ _NEARLY_BEST = 1.9
 _TOGETHER = 1e3
 _DAMPING = 1e-2
 _STEPS = 6
+#: Facets at a shallow crease barely see some DOFs, and the best fit makes those huge, which spoils
+#: the solution inside. So the strongest regularisation that is nearly as good is taken there.
+_REGULARISATIONS, _LEAST_REGULARISATION = (1e-2, 1e-4, 1e-7, 1e-10), 1e-14
 
 #: For the conditions on traces below some order: the free DOFs, and Z.
 Lower = Callable[[int], tuple[np.ndarray, scipy.sparse.csr_array]]
+_Solver = Callable[[np.ndarray], np.ndarray]
 
 
 class Refit:
@@ -44,7 +49,7 @@ class Refit:
         self._lengths = edge_lengths(self._field.geometry.corners(self._side)).min(axis=1)
         #: (trace, facet, component)
         self._given = boundary.prescribed >> np.array(self._traces)[:, None, None] & 1
-        self._solvers: dict[tuple[int, bool], Callable[[np.ndarray], np.ndarray]] = {}
+        self._solvers: dict[tuple[int, bool, float], _Solver] = {}
 
     def improved(self, lift: np.ndarray, samples: np.ndarray) -> np.ndarray | None:
         """Better DOFs than `lift` for the data, or None if it is good enough."""
@@ -103,32 +108,30 @@ class Refit:
         def error(dofs: np.ndarray) -> float:
             return np.sqrt(comm.allreduce(np.sum((target - rows[trace] @ dofs) ** 2) + outside))
 
-        def fitted(together: bool) -> np.ndarray:
-            if (trace, together) not in self._solvers:
-                self._solvers[trace, together] = self._solver(
-                    trace, _TOGETHER if together else _DAMPING
-                )
+        def fitted(together: bool, regularisation: float) -> np.ndarray:
+            if (key := (trace, together, regularisation)) not in self._solvers:
+                self._solvers[key] = self._solver(*key)
             # A wild local fit may be more than the steps can undo; then it is dropped.
-            fits = [steps(start, together) for start in (lift, lift - self._lower(trace)[1] @ lift)]
+            starts = lift, lift - self._lower(trace)[1] @ lift
+            fits = [steps(start, together, self._solvers[key]) for start in starts]
             return fits[int(error(fits[0]) > 1.1 * error(fits[1]))]
 
-        def steps(dofs: np.ndarray, together: bool) -> np.ndarray:
+        def steps(dofs: np.ndarray, together: bool, solver: _Solver) -> np.ndarray:
             for _ in range(_STEPS):
                 misfits = [targets[j][0] - rows[j] @ dofs for j in self._traces[trace:]]
                 misfits[1:] = [together * misfit for misfit in misfits[1:]]
-                dofs = dofs + self._solvers[trace, together](np.concatenate(misfits))
+                dofs = dofs + solver(np.concatenate(misfits))
             return dofs
 
-        alone = fitted(together=False)
-        allowed = _NEARLY_BEST * error(alone)
+        best = fitted(False, _LEAST_REGULARISATION)
+        allowed = _NEARLY_BEST * error(best)
         if not always and error(lift) <= allowed:
             return lift
-        if (
-            anywhere(comm, self._given[trace + 1 :].any())
-            and error(both := fitted(True)) <= allowed
-        ):
-            return both
-        return alone
+        ways = (True, False) if anywhere(comm, self._given[trace + 1 :].any()) else (False,)
+        stronger = _REGULARISATIONS if self._boundary.has_shallow_creases else ()
+        *trials, _ = product((*stronger, _LEAST_REGULARISATION), ways)
+        fits = (fitted(together, regularisation) for regularisation, together in trials)
+        return next((fit for fit in fits if error(fit) <= allowed), best)
 
     @cached_property
     def _rows(self) -> list[scipy.sparse.csr_array]:
@@ -186,9 +189,10 @@ class Refit:
             table[list(entity), dofs] = False
         return table[opposite]
 
-    def _solver(self, trace: int, weight: float) -> Callable[[np.ndarray], np.ndarray]:
+    def _solver(self, trace: int, together: bool, regularisation: float) -> _Solver:
         """From the misfits of a trace and the higher ones to a correction of the DOFs."""
         field, (free, extension) = self._field, self._lower(trace)
+        weight = _TOGETHER if together else _DAMPING
         weights = [
             np.tile(
                 np.repeat((self._lengths / field.degree) ** (j - trace), per_facet),
@@ -202,9 +206,8 @@ class Refit:
             scipy.sparse.vstack(self._rows[trace:], format="csr") * np.concatenate(weights)[:, None]
         )
         columns = extension * dof_sizes(field)
-        return partial(
-            _weighted, LeastSquares(field, rows @ columns, free), np.concatenate(weights), columns
-        )
+        solver = LeastSquares(field, rows @ columns, free, regularisation)
+        return partial(_weighted, solver, np.concatenate(weights), columns)
 
 
 def _weighted(

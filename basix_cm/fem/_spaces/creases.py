@@ -20,7 +20,7 @@ _SHALLOW = np.radians(55)
 #: Between curved facets, smaller angles come from the degree of the geometry.
 _KINK = 0.25
 #: By dimension, the root mean square from which they cost about a per cent, unless clamped.
-_HARMFUL_KINKS = {2: 0.05, 3: 0.025}
+_HARMFUL_KINKS = {2: 0.05, 3: 0.02}
 #: A vertex rounded to 4 decimals on a unit domain is within this distance of its wall.
 _WALL_DISTANCE = 1.3e-4
 _MAX_TILT = 0.1
@@ -115,6 +115,10 @@ class Creases:
             if level and np.all(self._normals[members] @ normal >= np.cos(_MAX_TILT)):
                 self._walls[members] = normal
                 self._flat |= linked & (patches[self._facets[0]] == patch)
+
+    def any_shallow_and_straight(self) -> bool:
+        straight = ~self._curved[self._facets].any(axis=0)
+        return bool(np.any(straight & ~self._flat & (self._angles < _SHALLOW)))
 
     def complaint(self) -> str | None:
         """Why the solution will be locked, if it will."""

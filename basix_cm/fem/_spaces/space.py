@@ -15,7 +15,7 @@ from dolfinx.mesh import Mesh
 
 from ..._basix_element import recognise, simplex_type
 from ..._combinatorics.family import whole_number
-from ..._simplex.limits import check_cells, check_size
+from ..._simplex.limits import check_cells, check_curved_cells, check_size
 from ...ufl import _SmoothElement
 from .._base.compat import NotStock
 from .._base.geometry import Geometry, check_not_pinched
@@ -67,6 +67,9 @@ class FunctionSpace(NotStock, ufl.FunctionSpace):
         parameters = check_size(element._parameters)
         with collective_errors(geometry.comm):
             check_cells(parameters, geometry.vertices)
+            if geometry.has_curves:
+                curved = geometry.whole_cells(np.flatnonzero(geometry.is_curved))
+                check_curved_cells(parameters, geometry.curved(curved))
         check_not_pinched(geometry)
         super().__init__(mesh.ufl_domain(), element)
         self.mesh = mesh
