@@ -15,6 +15,10 @@ class _Bar(tqdm):
     monitor_interval = 0
 
 
+#: Making a bar takes as long as a small assembly.
+_SILENT = _Bar(disable=True)
+
+
 def _wanted() -> bool:
     # mpiexec hides the terminal behind a pipe, so the variable can overrule.
     setting = os.environ.get("BASIX_CM_PROGRESS", "")
@@ -26,15 +30,9 @@ def _wanted() -> bool:
 
 def progress(label: str, total: int | None = None, unit: str = " cells") -> tqdm:
     """A bar that appears once the work has taken a few seconds."""
-    return _Bar(
-        desc=label,
-        miniters=1,
-        total=total,
-        unit=unit,
-        delay=_DELAY,
-        leave=False,
-        disable=not _wanted(),
-    )
+    if not _wanted():
+        return _SILENT
+    return _Bar(desc=label, miniters=1, total=total, unit=unit, delay=_DELAY, leave=False)
 
 
 @contextmanager

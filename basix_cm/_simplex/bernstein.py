@@ -133,13 +133,22 @@ def differentiate(coefficients: np.ndarray, dim: int, degree: int, order: int) -
     """The reference derivatives (row, derivative, lower coefficient) of each row."""
     if not order:
         return coefficients[:, None]
-    result = (differences(dim, degree, order) @ coefficients.T).T
+    result = (_differences_to_apply(dim, degree, order, False) @ coefficients.T).T
     return result.reshape(len(coefficients), count(dim, order), count(dim + 1, degree - order))
 
 
 def differentiate_transpose(moments: np.ndarray, dim: int, degree: int, order: int) -> np.ndarray:
     """Moments (row, polynomial) of derivatives, from (row, derivative and lower polynomial)."""
-    return (transposed_differences(dim, degree, order) @ moments.T).T if order else moments
+    return (_differences_to_apply(dim, degree, order, True) @ moments.T).T if order else moments
+
+
+@cached
+def _differences_to_apply(
+    dim: int, degree: int, order: int, transpose: bool
+) -> np.ndarray | scipy.sparse.csr_array:
+    """Dense in 1D, where a sparse product is mostly overhead."""
+    matrix = (transposed_differences if transpose else differences)(dim, degree, order)
+    return matrix.toarray() if dim == 1 else matrix
 
 
 @cached

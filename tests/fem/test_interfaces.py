@@ -248,27 +248,25 @@ def test_full_order_across_a_sphere():
 
     jumps = (inside - 8 * outside).diff(r, 2), laplacian(inside - 8 * outside).diff(r)
     inside = inside.subs(sympy.solve([jump.subs(r, sympy.S.Half) for jump in jumps], [p, q]))
-    part, errors = parts.ball(0.6, core=0.5), []
-    mesh, tags = part.curved(8), [part.cell_tags, part.facet_tags]
-    for refined in (False, True):
-        if refined:
-            everywhere = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
-            everywhere.x.array[:] = 1
-            mesh, tags = cm.refine(mesh, everywhere, 1, tags)
-        V, x = with_interfaces(mesh, tags[1].indices), ufl.SpatialCoordinate(mesh)
+    errors, cells = [], []
+    for size in (0.35, 0.2):
+        part = parts.ball(size, core=0.5)
+        mesh = part.curved(8)
+        V, x = with_interfaces(mesh, part.surfaces[1][1]), ufl.SpatialCoordinate(mesh)
         bending, v = energy(V).integrals()[0].integrand(), ufl.TestFunction(V)
 
         def in_ufl(f, x=x):
             return sum(float(c) * dot(x, x) ** (k // 2) for (k,), c in sympy.Poly(f, r).terms())
 
-        region = ufl.Measure("dx", mesh, subdomain_data=tags[0])
+        region = ufl.Measure("dx", mesh, subdomain_data=part.cell_tags)
         pieces = [(1, inside, region(2)), (8, outside, region(3))]
-        a = sum(c * bending * cells for c, _, cells in pieces)
-        L = sum(c * in_ufl(laplacian(laplacian(f))) * v * cells for c, f, cells in pieces)
-        uh = cm.LinearProblem(a, L, [cm.clamped(V)], petsc_options={"ksp_rtol": 1e-12}).solve()
+        a = sum(c * bending * d for c, _, d in pieces)
+        L = sum(c * in_ufl(laplacian(laplacian(f))) * v * d for c, f, d in pieces)
+        uh = cm.LinearProblem(a, L, [cm.clamped(V)]).solve()
+        cells.append(cell_count(mesh))
         errors.append(np.hypot(*(norm(grad(grad(uh - in_ufl(f))), d) for _, f, d in pieces)))
-    print(errors)
-    assert np.log2(errors[0] / errors[1]) > 7
+    print(errors, cells)
+    assert 3 * np.log(errors[0] / errors[1]) / np.log(cells[1] / cells[0]) > 7
 
 
 def test_a_ring_support_and_a_ring_load():

@@ -59,7 +59,8 @@ class Unknowns:
         return float(np.sqrt(self.dot(values, values)))
 
     def dot(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        return self.comm.allreduce(first @ second)
+        own = first @ second
+        return own if self.comm.size == 1 else self.comm.allreduce(own)
 
     def vector(self, values: np.ndarray) -> PETSc.Vec:
         """A PETSc view of owned values."""

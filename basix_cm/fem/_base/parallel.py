@@ -69,13 +69,15 @@ class PythonContext:
 
 def free_dropped(comm: MPI.Comm) -> None:
     """Free the PETSc objects that all ranks have dropped. Collective."""
+    if comm.size == 1:
+        return
     PETSc.garbage_cleanup(comm)
     _orphans.clear()
     PETSc.garbage_cleanup(comm)
 
 
 def anywhere(comm: MPI.Comm, condition: bool | np.bool_) -> bool:
-    return comm.allreduce(bool(condition), MPI.LOR)
+    return bool(condition) if comm.size == 1 else comm.allreduce(bool(condition), MPI.LOR)
 
 
 def largest_magnitude(comm: MPI.Comm, values: npt.ArrayLike) -> float:
