@@ -6,12 +6,12 @@ from math import perm
 import numpy as np
 
 from .._combinatorics.family import ElementParameters
-from .._combinatorics.multiindex import multiindices
 from . import bernstein
 from .curved import CurvedCells
 from .dual import DualBasis
 from .functionals import apply_functionals
 from .geometry import thickness
+from .projection import collapsed_rule
 
 #: A cell's matrices are dense: 12,000 functions take 1.2 GB.
 MAX_FUNCTIONS = 12_000
@@ -24,8 +24,9 @@ _FLAT = 1e-8
 _WARN_ABOVE = 1e-7
 _REFUSE_ABOVE = 1e-2
 _CELLS_PROBED = 8
-#: A curved cell's matrix may have entries this much larger than a straight one's.
-_MAX_GROWTH = 1e11
+#: A curved cell's matrix may be conditioned this much worse than a straight one's.
+_MAX_GROWTH = 1e12
+_PROBED_DEGREE = 4
 
 
 def check_size(element: ElementParameters) -> ElementParameters:
@@ -87,18 +88,26 @@ def check_cells(element: ElementParameters, vertices: np.ndarray) -> None:
 
 
 def check_curved_cells(element: ElementParameters, cells: CurvedCells) -> None:
-    """Warn where a cell lies so far outside its straight simplex that the basis is huge on it."""
+    """Warn of a cell that is so unlike its straight simplex that the basis is no use on it."""
     if not len(cells.corners):
         return
-    # The sizes of the Bernstein polynomials of degree k add up to this to the power k.
-    coordinates = cells.straight_coordinates(multiindices(element.dim + 1, 6) / 6)
-    reach = np.abs(coordinates).sum(axis=2).max(axis=1)
-    if reach.max() > _MAX_GROWTH ** (0.5 / element.degree):
+    points, weights = collapsed_rule(element.dim, _PROBED_DEGREE + 2)
+    reach = np.abs(cells.straight_coordinates(points)).sum(axis=2).max(axis=1)
+    cells = cells.select(np.argsort(-reach)[:_CELLS_PROBED])
+    straight, curved = (
+        np.linalg.cond(bernstein.tabulate(_PROBED_DEGREE, at) * np.sqrt(scale)[..., None])
+        for at, scale in (
+            (points, weights),
+            (cells.straight_coordinates(points), weights * cells.stretch(points, element.dim)),
+        )
+    )
+    # The condition of a Gram matrix grows geometrically with the degree.
+    if curved.max() / straight > _MAX_GROWTH ** (_PROBED_DEGREE / (2 * element.degree)):
         warnings.warn(
-            f"The curved cell at {cells.corners[reach.argmax()].mean(axis=0)} bulges by "
-            f"{(reach.max() - 1) / 2:.1f} times its height, so {element} loses most digits there "
-            "and its matrices may be refused as singular. Mesh again with smaller cells, so that "
-            "no thin cell has all its vertices on a curved surface.",
+            f"The curved cell at {cells.corners[curved.argmax()].mean(axis=0)} lies mostly "
+            f"outside the simplex of its vertices, so {element} loses most digits there and its "
+            "matrices may be refused as singular. Mesh again so that no thin cell has all its "
+            "vertices on a curved surface; in Gmsh, set Mesh.OptimizeNetgen to 1.",
             RuntimeWarning,
             stacklevel=4,
         )

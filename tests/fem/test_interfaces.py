@@ -250,7 +250,7 @@ def test_full_order_across_a_sphere():
     inside = inside.subs(sympy.solve([jump.subs(r, sympy.S.Half) for jump in jumps], [p, q]))
     errors, cells = [], []
     for size in (0.35, 0.2):
-        part = parts.ball(size, core=0.5)
+        part = parts.ball(size, core=0.5, options={"Mesh.OptimizeNetgen": 1})
         mesh = part.curved(8)
         V, x = with_interfaces(mesh, part.surfaces[1][1]), ufl.SpatialCoordinate(mesh)
         bending, v = energy(V).integrals()[0].integrand(), ufl.TestFunction(V)

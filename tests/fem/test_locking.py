@@ -7,7 +7,7 @@ import numpy as np
 import parts
 import pytest
 import ufl
-from meshes import COMM, box, energy, facets, from_arrays, l_shape, plate, rotation, space, turn
+from meshes import COMM, box, energy, from_arrays, l_shape, plate, rotation, space, turn
 
 import basix_cm
 from basix_cm import fem as cm
@@ -60,15 +60,16 @@ def test_kinks_of_a_coarse_second_order_mesh():
     assert messages(parts.disc(0.9, order=2).mesh, cm.simply_supported) == []
 
 
-def test_a_sliver_that_curving_blows_up():
-    points = [[0, 0], [1, 0], [0.5, 0.01], [0.5, 1]]
-    mesh = from_arrays(points, [[0, 1, 2], [0, 2, 3], [1, 3, 2]])
-    base = facets(mesh, lambda x: np.isclose(x[1], 0))
-    curved = cm.curve(mesh, [(lambda x: np.array([x[0], x[0] * (x[0] - 1), x[2]]), base)])
+@pytest.mark.parametrize("optimised", [False, True])
+def test_a_sliver_on_a_hole_is_warned_of_and_the_remedy_works(optimised):
+    mesh = parts.hollow_ball(0.4, options={"Mesh.OptimizeNetgen": optimised}).curved()
+    corners = mesh.geometry.x[mesh.geometry.dofmaps[0][:, :4]]
+    slivers = COMM.allreduce(np.all(np.linalg.norm(corners, axis=2) < 0.501, axis=1).sum())
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        space(curved)
-    assert any(COMM.allgather(any("bulges by 25.0" in str(w.message) for w in caught)))
+        space(mesh)
+    warned = COMM.allreduce(sum("OptimizeNetgen" in str(each.message) for each in caught))
+    assert bool(warned) == bool(slivers) != optimised
 
 
 def rounded_square(decimals, n):

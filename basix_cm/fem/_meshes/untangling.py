@@ -181,7 +181,7 @@ def _complaint(patch: Patch, cell: int, fixed: np.ndarray) -> str:
         return (
             f"The cell at {where} has several facets on the surfaces, and curving flattens or "
             "folds it where they meet. Mesh again so that no cell has two facets on one smooth "
-            "surface, for example by splitting this cell at its centre."
+            "surface: split this cell at its centre, or in Gmsh set Mesh.OptimizeNetgen to 1."
         )
     return (
         f"Curving turns the cell at {where} inside out, and bending its inner edges does not "
