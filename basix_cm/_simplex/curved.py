@@ -60,12 +60,14 @@ class CurvedCells(NamedTuple):
         return _at(points, self.degree - order, self.derivative_coefficients(order))
 
     def stretch(self, points: np.ndarray, entity_dim: int) -> np.ndarray:
-        """The measure (cell, point) of the cell or its last facet, over the straight one's."""
+        """The measure (cell, point) of the entity on the first vertices, over its straight one."""
         if entity_dim == 0:
             return np.ones((len(self.corners), len(points)))
         tangents = self.derivatives(points, 1)
         if entity_dim == self.dim:
             density = np.abs(np.einsum("cpi,cpi->cp", cross(tangents[:, :-1]), tangents[:, -1]))
+        elif entity_dim == 1:
+            density = np.linalg.norm(tangents[:, 0], axis=2)
         else:
             density = np.linalg.norm(cross(tangents[:, :-1]), axis=2)
         straight = volumes(self.corners[:, : entity_dim + 1]) * factorial(entity_dim)
@@ -86,6 +88,14 @@ class CurvedCells(NamedTuple):
         """Outward unit normals (cell, point, coordinate) of the facet opposite the last vertex."""
         normals = cross(self.derivatives(points, 1)[:, :-1]) * self.orientations()[:, None, None]
         return normals / np.linalg.norm(normals, axis=2, keepdims=True)
+
+    def conormals(self, points: np.ndarray) -> np.ndarray:
+        """The same for the ridge on that facet's first vertices, within the facet."""
+        tangents = self.derivatives(points, 1)
+        inward = tangents[:, -2]
+        if self.dim == 3:
+            inward = np.cross(np.cross(tangents[:, 0], inward), tangents[:, 0])
+        return -inward / np.linalg.norm(inward, axis=2, keepdims=True)
 
     def reference_coordinates(self, points: np.ndarray) -> np.ndarray:
         """λ (cell, vertex) of one point (cell, coordinate) for each cell, by Newton's method.

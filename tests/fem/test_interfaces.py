@@ -265,7 +265,6 @@ def test_full_order_across_a_sphere():
         uh = cm.LinearProblem(a, L, [cm.clamped(V)]).solve()
         cells.append(cell_count(mesh))
         errors.append(np.hypot(*(norm(grad(grad(uh - in_ufl(f))), d) for _, f, d in pieces)))
-    print(errors, cells)
     assert 3 * np.log(errors[0] / errors[1]) / np.log(cells[1] / cells[0]) > 7
 
 

@@ -4,6 +4,8 @@ Meshes from Gmsh have no ghost cells, and none has them across a periodic seam. 
 integrates over such a facet asks for what it needs of the cell beyond.
 """
 
+from mpi4py import MPI
+
 import numpy as np
 
 from .geometry import Geometry
@@ -29,23 +31,39 @@ def facet_pairs(geometry: Geometry, chosen: np.ndarray) -> list[list[OrientedCel
     pairs = [[geometry.side_of(local, dim - 1, sort=True, which=which) for which in (0, 1)]]
     lonely = geometry.at_owners(dim - 1, ~held_twice)[of_cells] & chosen
     if anywhere(geometry.comm, lonely.any()):
-        pairs.append(_introduce(geometry, geometry.sides(lonely)))
+        side = geometry.sides(lonely)
+        notes = np.empty((len(side.cells), 0), dtype=np.int64)
+        beyond, leading, _ = introduce(geometry.comm, geometry.facet_numbers(side), side, notes)
+        pairs.append([side.select(leading), beyond.select(leading)])
     return pairs
 
 
-def _introduce(geometry: Geometry, side: OrientedCells) -> list[OrientedCells]:
-    """Let the two sides of each facet meet on one rank, which tells the first of the second."""
-    comm, numbers = geometry.comm, geometry.facet_numbers(side)
+def introduce(
+    comm: MPI.Comm, numbers: np.ndarray, side: OrientedCells, notes: np.ndarray
+) -> tuple[OrientedCells, np.ndarray, np.ndarray]:
+    """Let pairs of cells meet on one rank, which tells each of the other. Collective.
+
+    Args:
+        comm: The ranks.
+        numbers: (cell, 2): a number that just two cells have, and one that says which is first.
+        side: This rank's cells.
+        notes: Integers (cell, column) for the partners.
+
+    Returns:
+        Each cell's partner, whether the cell is the first of the two, and the partner's notes.
+    """
     route = Route(comm, numbers[:, 0] % comm.size)
     ranks = np.full(len(numbers), comm.rank)
-    rows = route.send(np.column_stack([numbers, ranks, side.cells, side.order]))
+    rows = route.send(np.column_stack([numbers, ranks, side.cells, side.order, notes]))
     first, second = np.lexsort(rows.T[2::-1]).reshape(-1, 2).T
-    partners = np.full(rows[:, 2:].shape, -1)
-    partners[first] = rows[second, 2:]
-    partners = route.answer(partners)
-    leading = partners[:, 0] >= 0
-    beyond = OrientedCells(partners[:, 1], partners[:, 2:], partners[:, 0])
-    return [side.select(leading), beyond.select(leading)]
+    answers = np.zeros_like(rows[:, 1:])
+    answers[first, 0], answers[first, 1:], answers[second, 1:] = (
+        1,
+        rows[second, 2:],
+        rows[first, 2:],
+    )
+    heads, order, theirs = np.split(route.answer(answers), [3, 3 + side.order.shape[1]], axis=1)
+    return OrientedCells(heads[:, 2], order, heads[:, 1]), heads[:, 0] > 0, theirs
 
 
 class Halo:

@@ -91,6 +91,15 @@ class ProjectorLeaf:
     traces: int
     row: Derivative
     column: Derivative
+    side: int
+
+
+@dataclass(frozen=True)
+class ConormalLeaf:
+    """A component of the unit vector that leaves a facet by the ridge on its first vertices."""
+
+    side: int
+    axis: int
 
 
 @dataclass(frozen=True)
@@ -128,6 +137,7 @@ Leaf = (
     | NormalLeaf
     | BendLeaf
     | ProjectorLeaf
+    | ConormalLeaf
     | TableLeaf
     | TraceLeaf
 )

@@ -1,15 +1,18 @@
 """The facets on which a smooth space needs weak terms."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._simplex.geometry import barycentric_gradients
 from .._base.halo import facet_pairs
 from .._base.parallel import anywhere
 from .._base.shapes import OrientedCells
-from .._conditions.constraint import Constraint
-from .._conditions.curved import CurvedBoundary
-from .._spaces.fields import SmoothField
+from .._conditions.conditions import prescribed_traces
+from .._conditions.constraint import Constraint, SmoothConstraint
+from .._forms.leaves import Table
+from .ridges import by_state, weak_ridges
 
 
 class Traces(NamedTuple):
@@ -28,9 +31,12 @@ class WeakFacets:
     Attributes:
         boundary: The conditions, if there are any.
         states: (cell, opposite vertex, entry): the entries of `Traces`, one after another.
+        ridges: Those that need terms too.
+        at_ridges: (cell, opposite vertex): the facets that meet in them.
     """
 
-    def __init__(self, field: SmoothField, boundary: CurvedBoundary | None) -> None:
+    def __init__(self, constraint: SmoothConstraint) -> None:
+        field, boundary = constraint.field, constraint.curved
         geometry, self.field, self.boundary = field.geometry, field, boundary
         self._interior = geometry.curved_facets & ~geometry.exterior
         shape = (*self._interior.shape, field.components)
@@ -38,6 +44,18 @@ class WeakFacets:
         coupled = self._interior[:, :, None] * (2 ** (field.smoothness + 1) - 1 - prescribed)
         held = (self._interior & field.interfaces) | prescribed.any(axis=2)
         self.states = np.concatenate([prescribed, coupled, held[:, :, None]], axis=2)
+        self.ridges, self.at_ridges = weak_ridges(
+            field, prescribed_traces(field, constraint.on_facets)
+        )
+
+    @cached_property
+    def ridge_constants(self) -> Table:
+        """C with ‖p‖² on a ridge ≤ C ‖p‖² on its facet, for the highest derivatives. Collective."""
+        geometry, degree = self.field.geometry, self.field.degree - self.field.smoothness - 1
+        side, constants = geometry.sides(self.at_ridges), np.zeros(self.at_ridges.shape)
+        slopes = np.linalg.norm(barycentric_gradients(geometry.corners(side)[:, :-1]), axis=1)
+        constants[side.facets] = (degree + 1) * (degree + geometry.dim - 1) * slopes.max(axis=1)
+        return Table(geometry.share_cells(constants))
 
     def traces(self, state: tuple[int, ...]) -> Traces:
         size = self.field.components
@@ -55,16 +73,9 @@ class WeakFacets:
         ]
 
 
-def by_state(field: SmoothField, states: np.ndarray) -> list[tuple[tuple[int, ...], np.ndarray]]:
-    """Each state that a facet has on any rank, with this rank's facets. Collective."""
-    distinct = np.unique(np.concatenate(field.comm.allgather(np.unique(states, axis=0))), axis=0)
-    return [(tuple(s.tolist()), np.flatnonzero(np.all(states == s, axis=1))) for s in distinct]
-
-
 def weak_facets(constraint: Constraint) -> WeakFacets | None:
     """Those of one block; None if it has none on any rank. Collective."""
-    field = constraint.field
-    if not isinstance(field, SmoothField) or not field.geometry.has_curves:
+    if not isinstance(constraint, SmoothConstraint) or not constraint.field.geometry.has_curves:
         return None
-    facets = WeakFacets(field, constraint.curved)
-    return facets if anywhere(field.comm, facets.states.any()) else None
+    facets = WeakFacets(constraint)
+    return facets if anywhere(facets.field.comm, facets.states.any()) else None

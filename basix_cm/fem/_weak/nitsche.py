@@ -23,11 +23,14 @@ from .._forms.expansion import Factor, Terms
 from .._forms.form import Form
 from .._forms.graph import Scalar
 from .._forms.integrals import Integrand
-from .._forms.leaves import FunctionLeaf, Leaf, ProjectorLeaf, Source, TableLeaf, TraceLeaf
+from .._forms.leaves import FunctionLeaf, Leaf, Source, TableLeaf
 from .._forms.rules import quadrature
 from .._forms.spatial import linearised
-from .facets import Traces, WeakFacets, by_state
+from . import jets
+from .corner_forces import CornerForces
+from .facets import Traces, WeakFacets
 from .penalty import Penalty
+from .ridges import by_state
 
 Blocks = Sequence[WeakFacets | None]
 
@@ -66,7 +69,7 @@ class Nitsche:
         self._u, (self._tests, self._trials), self._hold = unknowns, facets, hold
         self._degree = max((i.rule.degree for i in residual if i.kind == "cell"), default=0) + 1
         terms = cell_terms(form.inputs, residual)
-        (adjoint,) = linearised(self._graph, [self._tested(terms)], unknowns)
+        (adjoint,) = linearised(self._graph, [jets.tested(self._graph, terms, self._v)], unknowns)
         self._fluxes, self._adjoint = ByParts(form.inputs, terms), ByParts(form.inputs, adjoint)
         rows = zip(terms, linearised(self._graph, terms.values(), unknowns), strict=True)
         bilinear = {(test, trial): c for test, row in rows for trial, c in row.items()}
@@ -79,8 +82,18 @@ class Nitsche:
         self.integrands = [i for each in residual for i in self._with_traces_removed(each)]
         for weak in dict.fromkeys(each for each in (*self._tests, *self._trials) if each):
             for traces, sides in weak.groups():
-                if terms_there := self._linear(self._facet_terms(weak, traces, len(sides))):
+                total = self._facet_terms(weak, traces, len(sides))
+                if terms_there := jets.as_terms(self._graph, total, self._v):
                     self.integrands.append(self._integrand(weak, traces, sides, terms_there))
+            if weak.ridges:
+                by_parts, blocks = (self._fluxes, self._adjoint), self._blocks(weak)
+                corners = CornerForces(form.inputs, residual, (self._v, unknowns), by_parts)
+                penalty = None if blocks[0] is None else self.penalties.get(blocks[0])
+                self.integrands += corners.integrands(weak, blocks, penalty, self._degree)
+
+    def _blocks(self, weak: WeakFacets) -> list[int | None]:
+        """Its place among the test blocks, and among the trial blocks."""
+        return [each.index(weak) if weak in each else None for each in (self._tests, self._trials)]
 
     def _integrand(
         self, weak: WeakFacets, traces: Traces, sides: list[OrientedCells], terms: Terms
@@ -99,8 +112,7 @@ class Nitsche:
     def _facet_terms(self, weak: WeakFacets, traces: Traces, sides: int) -> Scalar:
         """The integrand on one side of a facet with conditions, or on both of a coupled one."""
         graph, total = self._graph, 0.0
-        test = self._tests.index(weak) if weak in self._tests else None
-        trial = self._trials.index(weak) if weak in self._trials else None
+        test, trial = self._blocks(weak)
 
         def mean(flux: Callable[[Factor], Scalar], factor: Factor) -> Scalar:
             values = [flux(factor._replace(side=side)) for side in range(sides)]
@@ -122,12 +134,16 @@ class Nitsche:
                 summands = []
                 if test is not None:
                     of_v = Factor(test, component, 0, derivative)
-                    v = self._projected(partial(self._jump, self._v, sides), of_v, mask)
+                    v = self._projected(self._v, sides, of_v, mask)
                     summands.append((-1.0, mean(self._fluxes.flux, of_v), v))
                 if trial is not None:
                     of_u = Factor(trial, component, 0, derivative)
-                    u = self._projected(partial(self._jump, self._u, sides), of_u, mask)
-                    u = graph.subtract(u, self._data(weak, of_u, mask)) if sides == 1 else u
+                    u = self._projected(self._u, sides, of_u, mask)
+                    u = (
+                        graph.subtract(u, jets.given(graph, weak.boundary, of_u, mask))
+                        if sides == 1
+                        else u
+                    )
                     summands.append((-1.0, mean(self._adjoint.flux, of_u), u))
                 if test in self.penalties and v != 0:
                     summands.append((constant(of_v), u, v))  # type: ignore[arg-type]
@@ -143,8 +159,12 @@ class Nitsche:
                 sources = (*self._v, *self._u)
                 replace = partial(self._constrained, dict(zip(sources, states, strict=True)))
                 terms = {test: c for (test, _), c in integrand.terms.items() if test}
-                (total,) = substitute(self._graph, [self._tested(terms)], replace)
-                result.append(part._replace(terms=self._linear(total), exact=False))
+                (total,) = substitute(
+                    self._graph, [jets.tested(self._graph, terms, self._v)], replace
+                )
+                result.append(
+                    part._replace(terms=jets.as_terms(self._graph, total, self._v), exact=False)
+                )
         return result
 
     def _constrained(self, states: dict[Source, Traces | None], leaf: Leaf) -> Scalar | None:
@@ -153,46 +173,23 @@ class Nitsche:
         graph, functions = self._graph, self._v if leaf.source in self._v else self._u
         factor = Factor(functions.index(leaf.source), *leaf[1:])
         mask, coupled = traces.prescribed[leaf.component], traces.coupled[leaf.component]
-        given = self._projected(partial(self._jump, functions, 1), factor, mask)
+        given = self._projected(functions, 1, factor, mask)
         value = graph.subtract(graph.leaf(leaf), given)
         if functions is self._u and (weak := self._trials[factor.block]):
-            value = graph.add(value, self._data(weak, factor, mask))
-        jump = self._projected(partial(self._jump, functions, 2), factor._replace(side=0), coupled)
+            value = graph.add(
+                value, jets.given(graph, weak.boundary, factor._replace(side=0), mask)
+            )
+        jump = self._projected(functions, 2, factor._replace(side=0), coupled)
         return graph.add(value, graph.multiply(leaf.side - 0.5, jump))
 
     def _jump(self, functions: list[Source], sides: int, factor: Factor) -> Scalar:
         """A factor on its side, less its value on the second side if there are two."""
-        leaf = FunctionLeaf(functions[factor.block], *factor[1:])
-        if sum(factor.derivative) > leaf.source.field.degree:
-            return 0.0
-        beyond = self._graph.leaf(leaf._replace(side=1)) if sides == 2 else 0.0
-        return self._graph.subtract(self._graph.leaf(leaf), beyond)
+        graph = self._graph
+        beyond = jets.value(graph, functions, factor._replace(side=1)) if sides == 2 else 0.0
+        return graph.subtract(jets.value(graph, functions, factor), beyond)
 
-    def _projected(self, value: Callable[[Factor], Scalar], factor: Factor, mask: int) -> Scalar:
-        """The part of a derivative that the traces in a mask determine."""
-        order = sum(factor.derivative)
-        every = 2 ** (order + 1) - 1
-        if mask & every in (0, every):
-            return value(factor) if mask & every else 0.0
-        columns = derivatives_of(self._geometry.dim, *range(1, order + 1))
-        row = [self._graph.leaf(ProjectorLeaf(mask & every, factor.derivative, c)) for c in columns]
-        return self._graph.dot(row, [value(factor._replace(derivative=c)) for c in columns])
-
-    def _data(self, weak: WeakFacets, factor: Factor, mask: int) -> Scalar:
-        if not weak.boundary or not mask % 2 ** (sum(factor.derivative) + 1):
-            return 0.0
-        leaf = TraceLeaf(
-            weak.boundary, weak.boundary.degree, factor.component, 0, factor.derivative
-        )
-        return self._graph.leaf(leaf)
-
-    def _tested(self, terms: dict[Factor, Scalar]) -> Scalar:
-        """Terms as one scalar, in which a function stands in for the test function."""
-        return self._graph.dot(terms.values(), [self._jump(self._v, 1, test) for test in terms])
-
-    def _linear(self, scalar: Scalar) -> Terms:
-        (terms,) = linearised(self._graph, [scalar], self._v)
-        return {(test, None): c for test, c in terms.items()}
+    def _projected(self, functions: list[Source], sides: int, factor: Factor, mask: int) -> Scalar:
+        return jets.projected(self._graph, partial(self._jump, functions, sides), factor, mask)
 
 
 def by_weakness(

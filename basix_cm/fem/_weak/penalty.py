@@ -69,9 +69,10 @@ class Penalty:
         unknowns: list[Source],
     ) -> None:
         self._block, self._field, self._geometry = block, facets.field, facets.field.geometry
-        self._weak = facets.states.any(axis=2)
+        own_terms = facets.states.any(axis=2)
+        self._weak = own_terms | facets.at_ridges
         self._side = self._geometry.sides(self._weak)
-        self._shares = np.where(facets.states[:, :, -1], 1, _INNER_SHARE) * self._weak
+        self._shares = np.where(facets.states[:, :, -1], 1, _INNER_SHARE) * own_terms
         self._held = facets.states[self._side.facets][:, -1] * hold
         sizes, signs = _sizes(inputs.graph, terms, block)
         self._kinds, self._signed = list(sizes), list(signs)
@@ -117,8 +118,10 @@ class Penalty:
         largest = dict(zip(self._kinds, values.max(axis=2), strict=False))
         least = dict(zip(self._kinds, values.min(axis=2), strict=False))
         means = dict(zip(self._signed, values[len(self._kinds) :].mean(axis=2), strict=True))
-        sharing = _MARGIN * max(self._order, 1) * self._shares[cells].sum(axis=1)
-        sharing /= self._shares[self._side.facets]
+        share, total = self._shares[self._side.facets], self._shares[cells].sum(axis=1)
+        # A facet with terms only on its ridges lives off the third that the others leave.
+        parts = np.divide(total, share, where=share > 0, out=np.ones(len(cells)))
+        sharing = _MARGIN * max(self._order, 1) * parts
         needed = {}
         for component, order in self._tables:
             roots, held = np.zeros((2, len(cells)))

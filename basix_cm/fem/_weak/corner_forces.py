@@ -1,0 +1,214 @@
+"""The Nitsche terms on ridges.
+
+Where a trace is natural, a facet's fluxes and the user's `ds` terms Σ c_α D^α v do not vanish one
+by one. They do after integration by parts along the facet, which leaves φ · Jv on its ridges: Jv
+holds the derivatives of v below the highest, and for a plate φ is the twisting moment. The two φ at
+a ridge cancel only on a v that is continuous there and meets the conditions of both facets. With
+d(v) for what each side's Jv lacks of that, the residual gains
+
+    Σ_sides -φ(u) · d(v) - φ*(v) · d(u) + σ d(u) · d(v).
+
+On a curved interface the facet's own terms have taken the jump across it from the fluxes already,
+so the same sum over its two sides is given back.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from .._forms.by_parts import ByParts, derivatives_of, multiplicity
+from .._forms.expansion import Factor
+from .._forms.graph import Scalar
+from .._forms.integrals import Integrand
+from .._forms.leaves import ConormalLeaf, Derivative, Source, Table, TableLeaf, raised
+from .._forms.rules import quadrature
+from .._forms.spatial import from_inside, linearised, on_second_side
+from .._forms.terminals import Inputs
+from . import jets
+from .facets import WeakFacets
+from .penalty import Penalty
+from .ridges import Ridges
+
+#: The coefficient of each derivative.
+Jet = dict[Derivative, Scalar]
+
+#: A facet has three ridges, which together take a third as much of the energy as it does.
+_MARGIN = 9.0
+_EXTRA_DEGREE = 4
+
+
+class CornerForces:
+    """Builds the terms. Collective.
+
+    Args:
+        inputs: Those of the form.
+        residual: Its integrands.
+        functions: What stands for the test functions, and for the trial functions.
+        by_parts: The residual's cell terms, and their adjoint.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        residual: list[Integrand],
+        functions: tuple[list[Source], list[Source]],
+        by_parts: tuple[ByParts, ByParts],
+    ) -> None:
+        self._graph, self._spatial, self._geometry = inputs.graph, inputs.spatial, inputs.geometry
+        self._functions, self._by_parts, self._dim = functions, by_parts, inputs.geometry.dim
+        terms, (v, u) = self._boundary_terms(residual), functions
+        (adjoint,) = linearised(self._graph, [jets.tested(self._graph, terms, v)], u)
+        self._on_boundary = terms, adjoint
+
+    def _boundary_terms(self, residual: list[Integrand]) -> dict[Factor, Scalar]:
+        """The `ds` terms, each times the indicator of its domain."""
+        graph, total = self._graph, defaultdict[Factor, Scalar](float)
+        for integrand in (each for each in residual if each.kind == "exterior_facet"):
+            marks = np.zeros(self._geometry.keys.shape)
+            marks[integrand.sides[0].facets] = 1
+            inside = graph.leaf(TableLeaf(Table(self._geometry.share_cells(marks)), 0))
+            for (test, _), c in integrand.terms.items():
+                if test:
+                    total[test] = graph.add(total[test], graph.apply(np.where, inside, c, 0.0))
+        return dict(total)
+
+    def integrands(
+        self, weak: WeakFacets, blocks: Sequence[int | None], penalty: Penalty | None, degree: int
+    ) -> list[Integrand]:
+        """For one space, which is `blocks` among the test and the trial functions, if at all."""
+        graph, found = self._graph, []
+        degree = max(degree, 2 * weak.field.degree) + _EXTRA_DEGREE
+        rule = quadrature(self._dim, self._dim - 2, {}, degree, weak.field.degree)
+        for ridges in weak.ridges:
+            total: Scalar = 0.0
+            for component in range(weak.field.components):
+                total = graph.add(total, self._terms(weak, ridges, blocks, component, penalty))
+            if terms := jets.as_terms(graph, total, self._functions[0]):
+                found.append(Integrand("ridge", ridges.sides, terms, rule, rule))
+        return found
+
+    def _terms(
+        self,
+        weak: WeakFacets,
+        ridges: Ridges,
+        blocks: Sequence[int | None],
+        component: int,
+        penalty: Penalty | None,
+    ) -> Scalar:
+        graph, total = self._graph, 0.0
+        roles = {role: block for role, block in enumerate(blocks) if block is not None}
+        forces = {role: self._forces(role, block, component) for role, block in roles.items()}
+        derivatives = dict.fromkeys(d for each in forces.values() for d in each)
+        for side, derivative in ((side, d) for side in (0, 1) for d in derivatives):
+            defects = {
+                role: self._defect(weak, ridges, role, Factor(block, component, side, derivative))
+                for role, block in roles.items()
+            }
+            sign = 1.0 if ridges.across else -1.0
+            pairs = [
+                (graph.multiply(sign, forces[role].get(derivative, 0.0)), defects[role])
+                for role in roles
+            ]
+            if penalty and (product := graph.multiply(defects[0], defects[1])) != 0:
+                factor = Factor(roles[0], component, 0, derivative)
+                pairs.append((self._constant(weak, penalty, factor), product))
+            left, right = zip(*pairs, strict=True)
+            both = graph.dot(on_second_side(graph, left) if side else left, right)
+            total = graph.add(total, both)  # type: ignore[assignment]
+        return total
+
+    def _defect(self, weak: WeakFacets, ridges: Ridges, role: int, factor: Factor) -> Scalar:
+        """d of the test or the trial function, on the factor's side."""
+        graph, functions, side = self._graph, self._functions[role], factor.side
+        own, other = ridges.faces[side], ridges.faces[1 - side]
+        mask = other.prescribed[factor.component]
+        # Sectors are joined by their interfaces, so those hold the value that they share.
+        weight = 0.5 + 0.5 * (own.is_interface - other.is_interface)
+
+        def on(side: int, factor: Factor) -> Scalar:
+            return jets.value(graph, functions, factor._replace(side=side))
+
+        def mean(factor: Factor) -> Scalar:
+            return graph.dot([weight, 1 - weight], [on(side, factor), on(1 - side, factor)])
+
+        def lack(factor: Factor) -> Scalar:
+            there = factor._replace(side=1 - side)
+            common = graph.subtract(mean(factor), jets.projected(graph, mean, there, mask))
+            if not other.is_curved:
+                held = jets.projected(graph, partial(on, 1 - side), there, mask)
+            else:
+                held = jets.given(graph, weak.boundary, there, mask) if role else 0.0
+            return graph.subtract(on(side, factor), graph.add(common, held))
+
+        return jets.projected(graph, lack, factor, ~own.prescribed[factor.component])
+
+    def _forces(self, role: int, block: int, component: int, with_cells: bool = True) -> Jet:
+        """φ or φ*, on the first side."""
+        graph, by_parts = self._graph, self._by_parts[role]
+        terms = defaultdict[Derivative, Scalar](float)
+        orders = range(1, by_parts.order(block, component) * with_cells)
+        for derivative in derivatives_of(self._dim, *orders):
+            terms[derivative] = by_parts.flux(Factor(block, component, 0, derivative))
+        for factor, c in self._on_boundary[role].items():
+            if factor[:2] == (block, component):
+                (c,) = from_inside(graph, [c])
+                terms[factor.derivative] = graph.add(terms[factor.derivative], c)
+        return self._along_facet(terms)
+
+    def _along_facet(self, terms: Jet) -> Jet:
+        """Integrate Σ c_α D^α v by parts along a facet, and return what is left on its ridges."""
+        graph, axes, normal = self._graph, range(self._dim), self._spatial.normal()
+        conormal = [graph.leaf(ConormalLeaf(0, axis)) for axis in axes]
+        tangential = [
+            [graph.subtract(float(a == b), graph.multiply(normal[a], normal[b])) for b in axes]
+            for a in axes
+        ]
+        forces: Jet = {}
+        for order in range(max(map(sum, terms), default=0), 0, -1):
+            vectors = self._factorised({d: c for d, c in terms.items() if sum(d) == order}, order)
+            for derivative, vector in vectors.items():
+                forces[derivative] = graph.dot(conormal, vector)
+                for row in tangential if order > 1 else ():
+                    entry = graph.dot(row, vector)
+                    slopes = [self._spatial.derivative(entry, [axis]) for axis in axes]
+                    before = terms.get(derivative, 0.0)
+                    terms[derivative] = graph.subtract(before, graph.dot(row, slopes))
+        return {derivative: force for derivative, force in forces.items() if force != 0}
+
+    def _factorised(self, terms: Jet, order: int) -> dict[Derivative, list[Scalar]]:
+        """Vectors q_β with Σ c_α D^α = Σ q_β · ∇_Γ D^β, but for a multiple of ∂_n^order."""
+        graph, axes, normal = self._graph, range(self._dim), self._spatial.normal()
+        vectors = {
+            lower: [
+                graph.multiply((lower[a] + 1) / order, terms.get(raised(lower, a), 0.0))
+                for a in axes
+            ]
+            for lower in derivatives_of(self._dim, order - 1)
+        }
+        if order > 1:
+            # Their normal parts are ∂_n times terms of one order less.
+            rest = {lower: graph.dot(normal, vector) for lower, vector in vectors.items()}
+            for lower, vector in self._factorised(rest, order - 1).items():
+                for axis, n in enumerate(normal):
+                    sums = vectors[raised(lower, axis)]
+                    sums[:] = map(graph.add, sums, map(partial(graph.multiply, n), vector))
+        return vectors
+
+    def _constant(self, weak: WeakFacets, penalty: Penalty, factor: Factor) -> Scalar:
+        """σ: that of the next flux on the facet, times the constant of its traces on a ridge."""
+        graph, (block, component, _, derivative) = self._graph, factor
+        trace = graph.multiply(_MARGIN, graph.leaf(TableLeaf(weak.ridge_constants, 0)))
+        order = sum(derivative)
+        total: Scalar = 0.0
+        sign: Scalar = 1.0
+        if order + 1 < self._by_parts[0].order(block, component):
+            on_facet = graph.leaf(TableLeaf(penalty.table(component, order + 1), 0))
+            total, sign = graph.multiply(trace, on_facet), graph.apply(np.sign, on_facet)
+        own = self._forces(0, block, component, with_cells=False).get(derivative, 0.0)
+        for trial, c in linearised(graph, [own], self._functions[1])[0].items():
+            power = graph.apply(np.power, trace, float(sum(trial.derivative) - order))
+            size = graph.multiply(graph.apply(np.abs, c), power)
+            total = graph.add(total, graph.multiply(sign, size))
+        return graph.multiply(multiplicity(derivative), total)
