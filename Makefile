@@ -13,11 +13,13 @@ setup: .venv/installed
 demo: setup
 	$(BIN)/python demos/demo_biharmonic.py
 
+# MPI ranks wait busily, so they get the cores to themselves.
 test: setup
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 2 --ignore tests/test_mpi.py $(ARGS)
+	$(BIN)/pytest tests/test_mpi.py $(ARGS)
 
-test-all: setup
-	$(BIN)/pytest -n 2 -m ""
+test-all:
+	$(MAKE) test ARGS='-m ""'
 
 lint: setup
 	$(BIN)/ruff check .
