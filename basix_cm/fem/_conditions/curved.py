@@ -1,5 +1,7 @@
 """The conditions of one space on its curved facets, and their data."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..._simplex import bernstein
@@ -20,6 +22,7 @@ class CurvedBoundary:
         prescribed: (cell, opposite vertex, component); bit j is set where trace j is given.
         degree: That of the fit.
         array: Its Bernstein coefficients (facet, coefficient, trace, component).
+        followers: What is derived from the data, and is called after each update.
     """
 
     def __init__(self, field: SmoothField, bcs: list[DirichletBC]) -> None:
@@ -32,6 +35,7 @@ class CurvedBoundary:
         self._fit = projection(field.dim - 1, self.degree, self.degree)
         shape = (len(self._fit.triangle), field.smoothness + 1, field.components)
         self.array = np.zeros((len(self.side.cells), *shape))
+        self.followers: list[Callable[[CurvedBoundary], None]] = []
 
     def update(self) -> None:
         """Read the present data. Collective."""
@@ -46,6 +50,8 @@ class CurvedBoundary:
                 polynomials = polynomials.reshape(*samples.shape[:2], fitted.shape[1])
                 fitted[rows[:, None], :, trace, bc._components] = polynomials.transpose(1, 0, 2)
         self.array[:] = fitted
+        for follower in self.followers:
+            follower(self)
 
     def read(self, side: OrientedCells) -> np.ndarray:
         rows = self._rows[side.facets]

@@ -18,6 +18,7 @@ from .graph import Program
 from .kept import Store
 from .leaves import (
     CellData,
+    ConormalLeaf,
     ConstantLeaf,
     Derivative,
     FunctionLeaf,
@@ -25,6 +26,7 @@ from .leaves import (
     InsideLeaf,
     Leaf,
     NormalLeaf,
+    SampleLeaf,
     Source,
     TableLeaf,
 )
@@ -171,6 +173,14 @@ class Batch:
             return self.once(("inside", self.rule), self._inside)._leaf(leaf.leaf, rows)
         if isinstance(leaf, TableLeaf):
             return self._read(leaf.source, leaf.side)[rows, None]
+        if isinstance(leaf, SampleLeaf):
+            return self._read(leaf.source, leaf.side)[rows][(..., *leaf.entry)]
+        if isinstance(leaf, ConormalLeaf):
+            (shapes, side, _), points = self.cells[leaf.side], self.rule.points
+            found = self.keep(
+                ("conormals", leaf.side), lambda: shapes.curved(side).conormals(points)
+            )
+            return found[rows, :, leaf.axis]
         if isinstance(leaf, NormalLeaf):
             corners = self._corners[leaf.side]
             normals = self.keep(("normals", leaf.side), lambda: quantities.facet_normals(corners))

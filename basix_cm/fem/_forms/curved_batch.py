@@ -17,7 +17,7 @@ from .._spaces.fields import Field, SmoothField
 from .batch import ALL, POINTS_AT_ONCE, Batch, Cells
 from .graph import Program
 from .kept import Store
-from .leaves import BendLeaf, ConormalLeaf, FunctionLeaf, Leaf, NormalLeaf, ProjectorLeaf, TraceLeaf
+from .leaves import BendLeaf, FunctionLeaf, Leaf, NormalLeaf, ProjectorLeaf, TraceLeaf
 from .rules import Rule
 
 #: About how many numbers a table of a piece holds.
@@ -131,10 +131,6 @@ class CurvedBatch(Batch):
                 lambda: self._normal_coordinates(leaf.side, order).projector(leaf.traces),
             )
             return projector[rows, :, place(leaf.row), place(leaf.column)]
-        if isinstance(leaf, ConormalLeaf):
-            shapes, points = self.shapes[leaf.side], self.rule.points
-            conormals = self.keep(("conormals", leaf.side), lambda: shapes.conormals(points))
-            return conormals[rows, :, leaf.axis]
         if isinstance(leaf, TraceLeaf):
             data = (leaf.source, leaf.component, leaf.side, sum(leaf.derivative))
             return self.once(data, lambda: self._extension(leaf))[rows, :, place(leaf.derivative)]

@@ -109,6 +109,17 @@ class TableLeaf:
 
 
 @dataclass(frozen=True)
+class SampleLeaf:
+    """An entry of numbers (cell, point, ...) that are known at the rule's points."""
+
+    source: CellData
+    entry: tuple[int, ...]
+    #: Whether they come from the data of conditions.
+    is_data: bool = False
+    side: int = 0
+
+
+@dataclass(frozen=True)
 class TraceLeaf:
     """A derivative of a function that has given traces on a facet.
 
@@ -139,6 +150,7 @@ Leaf = (
     | ProjectorLeaf
     | ConormalLeaf
     | TableLeaf
+    | SampleLeaf
     | TraceLeaf
 )
 
@@ -147,9 +159,9 @@ def unwrapped(leaves: list[Leaf]) -> list[Leaf]:
     return [leaf.leaf if isinstance(leaf, InsideLeaf) else leaf for leaf in leaves]
 
 
-def reading(leaves: list[Leaf]) -> list[FunctionLeaf | TableLeaf | TraceLeaf]:
+def reading(leaves: list[Leaf]) -> list[FunctionLeaf | TableLeaf | SampleLeaf | TraceLeaf]:
     """Those that read data of the cells."""
-    kinds = FunctionLeaf, TableLeaf, TraceLeaf
+    kinds = FunctionLeaf, TableLeaf, SampleLeaf, TraceLeaf
     return [leaf for leaf in unwrapped(leaves) if isinstance(leaf, kinds)]
 
 

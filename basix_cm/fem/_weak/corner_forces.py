@@ -22,21 +22,14 @@ from .._forms.by_parts import ByParts, derivatives_of, multiplicity
 from .._forms.expansion import Factor
 from .._forms.graph import Scalar
 from .._forms.integrals import Integrand
-from .._forms.leaves import ConormalLeaf, Derivative, Source, Table, TableLeaf, raised
-from .._forms.rules import quadrature
+from .._forms.leaves import Derivative, Source, Table, TableLeaf
 from .._forms.spatial import from_inside, linearised, on_second_side
 from .._forms.terminals import Inputs
 from . import jets
+from .along_facets import Jet, ridge_forces
 from .facets import WeakFacets
 from .penalty import Penalty
 from .ridges import Ridges
-
-#: The coefficient of each derivative.
-Jet = dict[Derivative, Scalar]
-
-#: A facet has three ridges, which together take a third as much of the energy as it does.
-_MARGIN = 9.0
-_EXTRA_DEGREE = 4
 
 
 class CornerForces:
@@ -56,7 +49,7 @@ class CornerForces:
         functions: tuple[list[Source], list[Source]],
         by_parts: tuple[ByParts, ByParts],
     ) -> None:
-        self._graph, self._spatial, self._geometry = inputs.graph, inputs.spatial, inputs.geometry
+        self._inputs, self._graph, self._geometry = inputs, inputs.graph, inputs.geometry
         self._functions, self._by_parts, self._dim = functions, by_parts, inputs.geometry.dim
         terms, (v, u) = self._boundary_terms(residual), functions
         (adjoint,) = linearised(self._graph, [jets.tested(self._graph, terms, v)], u)
@@ -79,8 +72,7 @@ class CornerForces:
     ) -> list[Integrand]:
         """For one space, which is `blocks` among the test and the trial functions, if at all."""
         graph, found = self._graph, []
-        degree = max(degree, 2 * weak.field.degree) + _EXTRA_DEGREE
-        rule = quadrature(self._dim, self._dim - 2, {}, degree, weak.field.degree)
+        rule = weak.rule(self._dim - 2, degree)
         for ridges in weak.ridges:
             total: Scalar = 0.0
             for component in range(weak.field.components):
@@ -144,71 +136,31 @@ class CornerForces:
 
         return jets.projected(graph, lack, factor, ~own.prescribed[factor.component])
 
-    def _forces(self, role: int, block: int, component: int, with_cells: bool = True) -> Jet:
+    def _forces(self, role: int, block: int, component: int) -> Jet:
         """φ or φ*, on the first side."""
         graph, by_parts = self._graph, self._by_parts[role]
         terms = defaultdict[Derivative, Scalar](float)
-        orders = range(1, by_parts.order(block, component) * with_cells)
+        orders = range(1, by_parts.order(block, component))
         for derivative in derivatives_of(self._dim, *orders):
             terms[derivative] = by_parts.flux(Factor(block, component, 0, derivative))
         for factor, c in self._on_boundary[role].items():
             if factor[:2] == (block, component):
                 (c,) = from_inside(graph, [c])
                 terms[factor.derivative] = graph.add(terms[factor.derivative], c)
-        return self._along_facet(terms)
-
-    def _along_facet(self, terms: Jet) -> Jet:
-        """Integrate Σ c_α D^α v by parts along a facet, and return what is left on its ridges."""
-        graph, axes, normal = self._graph, range(self._dim), self._spatial.normal()
-        conormal = [graph.leaf(ConormalLeaf(0, axis)) for axis in axes]
-        tangential = [
-            [graph.subtract(float(a == b), graph.multiply(normal[a], normal[b])) for b in axes]
-            for a in axes
-        ]
-        forces: Jet = {}
-        for order in range(max(map(sum, terms), default=0), 0, -1):
-            vectors = self._factorised({d: c for d, c in terms.items() if sum(d) == order}, order)
-            for derivative, vector in vectors.items():
-                forces[derivative] = graph.dot(conormal, vector)
-                for row in tangential if order > 1 else ():
-                    entry = graph.dot(row, vector)
-                    slopes = [self._spatial.derivative(entry, [axis]) for axis in axes]
-                    before = terms.get(derivative, 0.0)
-                    terms[derivative] = graph.subtract(before, graph.dot(row, slopes))
-        return {derivative: force for derivative, force in forces.items() if force != 0}
-
-    def _factorised(self, terms: Jet, order: int) -> dict[Derivative, list[Scalar]]:
-        """Vectors q_β with Σ c_α D^α = Σ q_β · ∇_Γ D^β, but for a multiple of ∂_n^order."""
-        graph, axes, normal = self._graph, range(self._dim), self._spatial.normal()
-        vectors = {
-            lower: [
-                graph.multiply((lower[a] + 1) / order, terms.get(raised(lower, a), 0.0))
-                for a in axes
-            ]
-            for lower in derivatives_of(self._dim, order - 1)
-        }
-        if order > 1:
-            # Their normal parts are ∂_n times terms of one order less.
-            rest = {lower: graph.dot(normal, vector) for lower, vector in vectors.items()}
-            for lower, vector in self._factorised(rest, order - 1).items():
-                for axis, n in enumerate(normal):
-                    sums = vectors[raised(lower, axis)]
-                    sums[:] = map(graph.add, sums, map(partial(graph.multiply, n), vector))
-        return vectors
+        return ridge_forces(self._inputs, terms)
 
     def _constant(self, weak: WeakFacets, penalty: Penalty, factor: Factor) -> Scalar:
         """σ: that of the next flux on the facet, times the constant of its traces on a ridge."""
         graph, (block, component, _, derivative) = self._graph, factor
-        trace = graph.multiply(_MARGIN, graph.leaf(TableLeaf(weak.ridge_constants, 0)))
+        trace = weak.ridge_constant(graph)
         order = sum(derivative)
         total: Scalar = 0.0
         sign: Scalar = 1.0
         if order + 1 < self._by_parts[0].order(block, component):
             on_facet = graph.leaf(TableLeaf(penalty.table(component, order + 1), 0))
             total, sign = graph.multiply(trace, on_facet), graph.apply(np.sign, on_facet)
-        own = self._forces(0, block, component, with_cells=False).get(derivative, 0.0)
-        for trial, c in linearised(graph, [own], self._functions[1])[0].items():
-            power = graph.apply(np.power, trace, float(sum(trial.derivative) - order))
-            size = graph.multiply(graph.apply(np.abs, c), power)
-            total = graph.add(total, graph.multiply(sign, size))
+        own = {v: c for v, c in self._on_boundary[0].items() if v[:2] == (block, component)}
+        rows = zip(own, linearised(graph, own.values(), self._functions[1]), strict=True)
+        pairs = [(v, u, c) for v, row in rows for u, c in row.items()]
+        total = graph.add(total, graph.multiply(sign, weak.ridge_penalty(graph, pairs, order)))
         return graph.multiply(multiplicity(derivative), total)

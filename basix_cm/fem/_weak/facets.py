@@ -11,8 +11,16 @@ from .._base.parallel import anywhere
 from .._base.shapes import OrientedCells
 from .._conditions.conditions import prescribed_traces
 from .._conditions.constraint import Constraint, SmoothConstraint
-from .._forms.leaves import Table
+from .._forms.expansion import Factor
+from .._forms.graph import Graph, Scalar
+from .._forms.leaves import Table, TableLeaf
+from .._forms.rules import Rule, quadrature
+from .held import HeldJets
 from .ridges import by_state, weak_ridges
+
+#: A facet has three ridges, which together take a third as much of the energy as it does.
+_MARGIN = 9.0
+_EXTRA_DEGREE = 4
 
 
 class Traces(NamedTuple):
@@ -44,18 +52,46 @@ class WeakFacets:
         coupled = self._interior[:, :, None] * (2 ** (field.smoothness + 1) - 1 - prescribed)
         held = (self._interior & field.interfaces) | prescribed.any(axis=2)
         self.states = np.concatenate([prescribed, coupled, held[:, :, None]], axis=2)
-        self.ridges, self.at_ridges = weak_ridges(
-            field, prescribed_traces(field, constraint.on_facets)
-        )
+        self._prescribed = prescribed_traces(field, constraint.on_facets)
+        self.ridges, self.at_ridges = weak_ridges(field, self._prescribed)
+        self._held: dict[int, HeldJets] = {}
+
+    def held(self, entity_dim: int) -> HeldJets:
+        """What the conditions ask on ridges or vertices. Collective."""
+        assert self.boundary
+        if entity_dim not in self._held:
+            rule = self.rule(entity_dim)
+            self._held[entity_dim] = HeldJets(self.field, self._prescribed, self.boundary, rule)
+        return self._held[entity_dim]
+
+    def rule(self, entity_dim: int, degree: int = 0) -> Rule:
+        """For terms on ridges or vertices, of at least the degree of a product of two functions."""
+        degree = max(degree, 2 * self.field.degree) + _EXTRA_DEGREE
+        return quadrature(self.field.dim, entity_dim, {}, degree, self.field.degree)
+
+    def ridge_constant(self, graph: Graph) -> Scalar:
+        """C with ‖p‖² on a ridge ≤ C ‖p‖² on its facet, for the top derivatives, with a margin."""
+        return graph.leaf(TableLeaf(self._ridge_constants, 0))
+
+    def ridge_penalty(
+        self, graph: Graph, terms: list[tuple[Factor, Factor, Scalar]], order: int
+    ) -> Scalar:
+        """The penalty on derivatives of an order that a facet's terms c D^α v D^β u need."""
+        total: Scalar = 0.0
+        for v, u, c in terms:
+            if (power := sum(v.derivative) + sum(u.derivative) - 1 - 2 * order) >= 0:
+                constant = graph.apply(np.power, self.ridge_constant(graph), float(power))
+                total = graph.add(total, graph.multiply(graph.apply(np.abs, c), constant))
+        return total
 
     @cached_property
-    def ridge_constants(self) -> Table:
-        """C with ‖p‖² on a ridge ≤ C ‖p‖² on its facet, for the highest derivatives. Collective."""
+    def _ridge_constants(self) -> Table:
         geometry, degree = self.field.geometry, self.field.degree - self.field.smoothness - 1
-        side, constants = geometry.sides(self.at_ridges), np.zeros(self.at_ridges.shape)
+        constants = np.zeros(geometry.keys.shape)
+        side = geometry.sides(constants == 0, ghosts=True)
         slopes = np.linalg.norm(barycentric_gradients(geometry.corners(side)[:, :-1]), axis=1)
         constants[side.facets] = (degree + 1) * (degree + geometry.dim - 1) * slopes.max(axis=1)
-        return Table(geometry.share_cells(constants))
+        return Table(_MARGIN * constants)
 
     def traces(self, state: tuple[int, ...]) -> Traces:
         size = self.field.components

@@ -11,7 +11,7 @@ from .._conditions.constraint import Constraint
 from .._forms.calculus import substitute
 from .._forms.form import Form, applied
 from .._forms.integrals import Integrand
-from .._forms.leaves import Leaf, Source, TraceLeaf
+from .._forms.leaves import Leaf, SampleLeaf, Source, TraceLeaf
 from .._forms.spatial import linearised
 from .._forms.steps import Steps
 from .facets import weak_facets
@@ -116,7 +116,8 @@ class WeakTerms:
 
 
 def _without_data(leaf: Leaf) -> float | None:
-    return 0.0 if isinstance(leaf, TraceLeaf) else None
+    is_data = isinstance(leaf, TraceLeaf) or (isinstance(leaf, SampleLeaf) and leaf.is_data)
+    return 0.0 if is_data else None
 
 
 def _jacobian(form: Form, integrand: Integrand, unknowns: list[Source]) -> Integrand:

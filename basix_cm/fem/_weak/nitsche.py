@@ -30,6 +30,7 @@ from . import jets
 from .corner_forces import CornerForces
 from .facets import Traces, WeakFacets
 from .penalty import Penalty
+from .rib_ends import RibEnds
 from .ridges import by_state
 
 Blocks = Sequence[WeakFacets | None]
@@ -90,6 +91,13 @@ class Nitsche:
                 corners = CornerForces(form.inputs, residual, (self._v, unknowns), by_parts)
                 penalty = None if blocks[0] is None else self.penalties.get(blocks[0])
                 self.integrands += corners.integrands(weak, blocks, penalty, self._degree)
+        ends = RibEnds(form.inputs, (self._v, unknowns), facets, penalise)
+        every = (*self._tests, *self._trials)
+        for each in residual:
+            if each.kind == "vertex":
+                self.integrands += ends.of_points(each)
+            for states, part in by_weakness(each, every) if each.kind == "interior_facet" else ():
+                self.integrands += ends.of_rib(part, dict(zip(every, states, strict=True)))
 
     def _blocks(self, weak: WeakFacets) -> list[int | None]:
         """Its place among the test blocks, and among the trial blocks."""

@@ -54,7 +54,7 @@ def weak_ridges(field: SmoothField, prescribed: np.ndarray) -> tuple[list[Ridges
             first, second = (Face(bool(s[0]), bool(s[1]), s[2:]) for s in halves)
             found.append(Ridges((first, second), [side.select(chosen) for side in sides], across))
 
-    side = _at_ridges(geometry.sides(bounds))
+    side = at_entities(geometry.sides(bounds), geometry.dim - 2)
     nodes = field.skeleton.at(side.cells, side.order[:, None, :-2])[:, 0].astype(np.int32)
     numbers = field.skeleton.index_maps[geometry.dim - 2].local_to_global(nodes)
     notes = np.column_stack([natural[side.facets], _is_bent(geometry, side), states[side.facets]])
@@ -74,7 +74,7 @@ def weak_ridges(field: SmoothField, prescribed: np.ndarray) -> tuple[list[Ridges
     # In 2D the two sides of an interface share what these terms would compare.
     parted = natural & field.interfaces & geometry.curved_facets & (geometry.dim == 3)
     for pair in facet_pairs(geometry, parted) if geometry.dim == 3 else ():
-        sides = [_at_ridges(each) for each in pair]
+        sides = [at_entities(each, 1) for each in pair]
         add(sides, np.tile(states[sides[0].facets], 2), True)
     return found, used | parted
 
@@ -85,11 +85,11 @@ def by_state(field: SmoothField, states: np.ndarray) -> list[tuple[tuple[int, ..
     return [(tuple(s.tolist()), np.flatnonzero(np.all(states == s, axis=1))) for s in distinct]
 
 
-def _at_ridges(side: OrientedCells) -> OrientedCells:
-    """Each facet once for each of its ridges."""
+def at_entities(side: OrientedCells, entity_dim: int) -> OrientedCells:
+    """Each facet once for each of its ridges or vertices, which then comes first."""
     dim = side.order.shape[1] - 1
-    orders = [(*ridge, *complement(dim - 1, ridge), dim) for ridge in entities(dim - 1, dim - 2)]
-    repeated = side.select(np.repeat(np.arange(len(side.cells)), dim))
+    orders = [(*first, *complement(dim - 1, first), dim) for first in entities(dim - 1, entity_dim)]
+    repeated = side.select(np.repeat(np.arange(len(side.cells)), len(orders)))
     return repeated._replace(order=side.order[:, orders].reshape(-1, dim + 1))
 
 
