@@ -200,6 +200,19 @@ def test_newton_converges_quadratically_with_a_nonlinear_flux(own_jacobian):
     assert (third - second) / (second - first) > 1.7 or history[3] < 1e-11 * history[0]
 
 
+def test_a_kept_problem_forgets_a_stiffness_that_was_far_larger():
+    V, stiffness = space(disc()), fem.Constant(disc(), 250.0)
+    u, v, (x, y) = cm.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(disc())
+    F = (
+        stiffness * inner(grad(grad(u)), grad(grad(v))) + (u**3 - 100 * ufl.sin(5 * x + y)) * v
+    ) * dx
+    kept = cm.NonlinearProblem(F, u, [cm.clamped(V)])
+    kept.solve()
+    stiffness.value = 1.0
+    found = kept.solve().copy()
+    assert norm(cm.NonlinearProblem(F, u, [cm.clamped(V)]).solve() - found) < 1e-8 * norm(found)
+
+
 def test_blocks_with_a_stock_space():
     """A plate under a pressure that solves -Δp = 4 has (1 - r²) on it."""
     mesh = disc(0.2)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from dolfinx.fem import Constant
+from dolfinx.fem import Constant, Function, functionspace
 from meshes import box, norm, space
 from ufl import div, dot, dx, grad
 
@@ -108,3 +108,37 @@ def test_a_jacobian_that_is_far_too_stiff_does_not_pass_for_convergence():
     problem = cm.NonlinearProblem(F, u)
     for spring.value, target.value in ((1e12, 1.0), (1.0, 1.001)):
         assert norm(problem.solve() - target) < 1e-10
+
+
+@pytest.mark.parametrize("stiffness", [1e8, 1e12])
+def test_a_beam_leaves_a_stiff_stop_when_its_load_falls(stiffness):
+    V = space(box(1, 8), degree=5)
+    w, v, load, gap = cm.Function(V), ufl.TestFunction(V), Constant(V.mesh, 0.0), 0.01
+    stop = stiffness * ufl.max_value(w - gap, 0) * v * cm.point_measure(V.mesh, [[0.5]])
+    F = (w.dx(0, 0) * v.dx(0, 0) - load * v) * dx + stop
+    problem = cm.NonlinearProblem(F, w, [cm.simply_supported(V)])
+    for load.value in (0.5, 1.0, 0.9, 0.8, 0.7, 0.1, 1.0, -1.0):
+        expected = min(gap, 5 * load.value / 384)
+        assert problem.solve().eval([0.5]) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize("options", [None, {"snes_lag_jacobian": 1}])
+@pytest.mark.parametrize("size", [1e-12, 0.0], ids=["tiny", "rounding"])
+def test_each_block_converges_whatever_its_units(size, options):
+    """The deflection is `size` times that of a nonlinear beam, beside a temperature of 300."""
+    V = space(box(1, 8, 0.2), degree=5)
+    Q, load = functionspace(V.mesh, ("P", 2)), Constant(V.mesh, 0.0)
+    w, alone, T = cm.Function(V), cm.Function(V), Function(Q)
+    v, q, unit = ufl.TestFunction(V), ufl.TestFunction(Q), size or 1.0
+
+    def beam(w, load):
+        return (w.dx(0, 0) * v.dx(0, 0) + w.dx(0) ** 3 * v.dx(0) - load * v) * dx
+
+    forces = load * T / 300 if size else load * (T / 3 - 100)
+    F = [unit * beam(w / unit, forces), (T.dx(0) * q.dx(0) + (T - 300) * q) * dx]
+    T.x.array[:] = 301
+    both = cm.NonlinearProblem(F, [w, T], [cm.clamped(V)], petsc_options=options)
+    reference = cm.NonlinearProblem(beam(alone, load), alone, [cm.clamped(V)])
+    for load.value in (500.0, 1000.0, 1100.0):
+        both.solve()
+        assert norm(w / unit - bool(size) * reference.solve()) < 1e-8

@@ -8,7 +8,7 @@ import numpy as np
 import parts
 import pytest
 import ufl
-from meshes import slanted, space
+from meshes import box, norm, slanted, space
 from ufl import div, dot, ds, dx, grad, inner
 
 from basix_cm import fem as cm
@@ -152,3 +152,17 @@ def test_facets_that_wait_for_their_cells_are_counted_once():
     matrix = cm.assemble_matrix(form(ufl.TrialFunction(V), ufl.TestFunction(V)))
     found = (matrix @ f.x.petsc_vec).dot(g.x.petsc_vec)
     assert found == pytest.approx(cm.integrate(form(f, g)), rel=1e-10)
+
+
+@pytest.mark.parametrize("springs", [1, 9])
+def test_point_springs_on_some_ranks_only(springs):
+    V = space(box(2, 4, 0.1))
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    stiffness, spring = dolfinx.fem.Constant(V.mesh, 1.0), dolfinx.fem.Constant(V.mesh, 1e3)
+    points = cm.point_measure(V.mesh, np.random.default_rng(1).random((springs, 2)))
+    a = stiffness * inner(grad(grad(u)), grad(grad(v))) * dx + spring * u * v * points
+    kept = cm.LinearProblem(a, v * dx, [cm.clamped(V)])
+    for changed in (stiffness, stiffness, stiffness, spring, spring):
+        changed.value *= 2
+        fresh = cm.LinearProblem(a, v * dx, [cm.clamped(V)]).solve()
+        assert norm(kept.solve() - fresh) < 1e-11 * norm(fresh)

@@ -144,3 +144,17 @@ def test_bad_input():
     }.items():
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+def test_newton_by_hand_on_a_curved_mesh_with_a_stiffening_plate():
+    V = space(parts.disc(comm=parts.MPI.COMM_SELF).curved())
+    w, v, (x, y) = cm.Function(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
+    F = ((1 + w**2) * inner(grad(grad(w)), grad(grad(v))) - 10 * v) * dx
+    bcs = [cm.dirichletbc(V, (0.5 + 0.1 * x * y, 0))]
+    system, J = cm.ReducedSystem(V, bcs), ufl.derivative(F, w)
+    free = system.from_function(w).array.copy()
+    for _ in range(6):
+        free -= np.linalg.solve(system.matrix(J)[:, :], system.vector(F, u=w).array)
+        w.x.array[:] = system.to_function(free).x.array
+    by_hand = w.copy()
+    assert norm(cm.NonlinearProblem(F, w, bcs).solve() - by_hand) < 1e-6

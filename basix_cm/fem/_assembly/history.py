@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._base.parallel import anywhere
 from .._forms.form import Form
 from .._forms.integrals import Integral
 
@@ -13,21 +14,26 @@ class History:
     """Compares the data itself, since any of it may be written in place.
 
     Attributes:
-        same_split: Whether the last split found the same steady integrals as the one before.
+        has_steady: Whether the last split found steady integrals on any rank.
+        same_split: Whether it found the same ones as the split before.
     """
 
     def __init__(self) -> None:
-        self.same_split = False
+        self.has_steady = self.same_split = False
         self._form: Form | None = None
+        self._groups: list[list[Integral]] = []
         self._inputs: list[list[np.ndarray]] = []
         self._changes = self._steady = np.zeros(0, dtype=int)
 
     def split(self, form: Form) -> tuple[list[Integral], list[Integral]]:
         """The integrals whose sum is worth keeping, and the others. Collective."""
-        if len(form.integrals) < 2:
-            self.same_split, self._form = False, None
+        self.has_steady = self.same_split = False
+        if form is not self._form:
+            self._groups = _groups(form)
+        if len(self._groups) < 2:
+            self._form = form
             return [], form.integrals
-        now = [integral.inputs() for integral in form.integrals]
+        now = [[array for each in group for array in each.inputs()] for group in self._groups]
         steady = np.zeros(len(now), dtype=bool)
         if form is self._form:
             pairs = zip(self._inputs, now, strict=True)
@@ -37,10 +43,18 @@ class History:
             steady = ~changed & (self._changes < _CHANGES)
         else:
             self._form, self._changes = form, np.zeros(len(now), dtype=int)
-        self.same_split = bool(steady.any()) and np.array_equal(steady, self._steady)
+        self.has_steady = bool(steady.any())
+        self.same_split = self.has_steady and np.array_equal(steady, self._steady)
         self._steady = steady
         distinct = {id(array): array for arrays in now for array in arrays}
         copies = {key: array.copy() for key, array in distinct.items()}
         self._inputs = [[copies[id(array)] for array in arrays] for arrays in now]
-        flagged = list(zip(form.integrals, steady, strict=True))
+        flagged = [(i, flag) for own, flag in zip(self._groups, steady, strict=True) for i in own]
         return [i for i, flag in flagged if flag], [i for i, flag in flagged if not flag]
+
+
+def _groups(form: Form) -> list[list[Integral]]:
+    """As many on every rank, though each has its own number of integrals over points."""
+    points = [integral for integral in form.integrals if integral.kind == "vertex"]
+    others = [[integral] for integral in form.integrals if integral.kind != "vertex"]
+    return [*others, points] if anywhere(form.comm, bool(points)) else others

@@ -65,7 +65,7 @@ def fill(target: Storage, form: Form) -> bool:
     with progress("Assembling", form.entities) as bar:
         if not target.restore():
             _sweep(target, form, steady, found, bar)
-            if steady:
+            if target.history.has_steady:
                 target.finish()
                 require_finite(form, found.finite)
                 target.save()

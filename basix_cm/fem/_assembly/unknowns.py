@@ -58,6 +58,14 @@ class Unknowns:
     def norm(self, values: np.ndarray) -> float:
         return float(np.sqrt(self.dot(values, values)))
 
+    def block_norms(self, values: np.ndarray) -> np.ndarray:
+        squares = np.array([part @ part for part in np.split(values, self._ends[:-1])])
+        return np.sqrt(self.comm.allreduce(squares))
+
+    def is_small(self, step: np.ndarray, values: np.ndarray, tolerance: float) -> bool:
+        """Relative to the values in each block, since blocks may have any units."""
+        return bool(np.all(self.block_norms(step) <= tolerance * self.block_norms(values)))
+
     def dot(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
         own = first @ second
         return own if self.comm.size == 1 else self.comm.allreduce(own)

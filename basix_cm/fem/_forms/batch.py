@@ -174,7 +174,7 @@ class Batch:
         if isinstance(leaf, TableLeaf):
             return self._read(leaf.source, leaf.side)[rows, None]
         if isinstance(leaf, SampleLeaf):
-            return self._read(leaf.source, leaf.side)[rows][(..., *leaf.entry)]
+            return self._read(leaf.source, leaf.side)[rows].T[leaf.entry[::-1]].T
         if isinstance(leaf, ConormalLeaf):
             (shapes, side, _), points = self.cells[leaf.side], self.rule.points
             found = self.keep(

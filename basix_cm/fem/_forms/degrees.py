@@ -14,7 +14,7 @@ from ..._simplex.geometry import edge_lengths
 from ..._simplex.projection import collapsed_rule
 from .._base.geometry import Geometry
 from .graph import Node, Scalar, ancestors
-from .leaves import ConstantLeaf, FunctionLeaf, GeometryLeaf, Leaf, TableLeaf
+from .leaves import ConstantLeaf, FunctionLeaf, GeometryLeaf, Leaf, Source, TableLeaf
 
 #: The probes are integrated to this share of their largest value, or, once the rule has
 #: `_MANY_POINTS`, to the second. They are far rougher than a solution.
@@ -49,6 +49,16 @@ def polynomial_degrees(scalars: list[Scalar]) -> list[float]:
     for node in ancestors(scalars):
         degrees[node] = _degree(node, [degrees.get(operand, 0) for operand in node.operands])
     return [degrees.get(scalar, 0) for scalar in scalars]
+
+
+def is_polynomial_in(sources: list[Source], scalars: list[Scalar]) -> bool:
+    degrees: dict[Scalar, float] = {}
+    for node in ancestors(scalars):
+        if node.operands:
+            degrees[node] = _degree(node, [degrees.get(operand, 0) for operand in node.operands])
+        else:
+            degrees[node] = getattr(node.operation, "source", None) in sources
+    return inf not in degrees.values()
 
 
 def _degree(node: Node, operands: list[float]) -> float:

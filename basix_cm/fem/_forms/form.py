@@ -148,7 +148,7 @@ class Form:
             if group.marker != "everywhere":
                 raise ValueError("A point_measure has no tags: create one for each set of points.")
             rules = domains.point_rules(geometry, group.data)
-            return [Integrand(kind, [side], terms, rule, rule) for side, rule in rules]
+            return [Integrand(kind, [s], terms, rule, rule, is_local=True) for s, rule in rules]
         highest = max((field.degree for field in self.all_fields), default=0)
         entity_dim = domains.entity_dim(kind, geometry.dim)
         rule = curved_rule = quadrature(geometry.dim, entity_dim, metadata, estimate, highest)

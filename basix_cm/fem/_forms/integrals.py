@@ -36,6 +36,8 @@ class Integrand(NamedTuple):
     cellwise: bool = False
     #: For bilinear terms, a more accurate way to apply them: linear terms in some stand-ins.
     action: tuple[list[Source], Terms] | None = None
+    #: Whether it is one cell's share of a point measure, which other ranks know nothing of.
+    is_local: bool = False
 
     def select(self, rows: np.ndarray) -> "Integrand":
         return self._replace(sides=[side.select(rows) for side in self.sides])

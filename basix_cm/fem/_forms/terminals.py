@@ -74,6 +74,11 @@ class Inputs:
     def source_of(self, function: dolfinx.fem.Function) -> Source:
         return self._source(function, (function.count(),))
 
+    def sources_among(self, functions: list[dolfinx.fem.Function]) -> list[Source]:
+        """Those of the functions that the form reads."""
+        keys = [(function.count(),) for function in functions]
+        return [self._by_count[key] for key in keys if key in self._by_count]
+
     def watch(self, field: Field) -> None:
         if isinstance(field, SmoothField) and field.geometry not in self.geometries:
             self.geometries.append(field.geometry)

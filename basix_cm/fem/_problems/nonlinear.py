@@ -11,8 +11,9 @@ from petsc4py import PETSc
 from .._assembly.vectors import require_finite
 from .._base.parallel import anywhere, one_thread_per_rank
 from .._estimates.residual import Solved, data_of
+from .._forms.degrees import is_polynomial_in
 from .._forms.form import Form
-from .._solvers.convergence import is_root
+from .._solvers.convergence import step_to_root
 from .._solvers.failures import reason_name
 from .._solvers.inverse import Inverse
 from .._solvers.lagging import LaggedNewton
@@ -91,7 +92,10 @@ class NonlinearProblem:
         # Failures raise anyway, and some are roots that SNES does not recognise.
         self._snes.setErrorIfNotConverged(False)
         self._inverse = Inverse(self._operator, self._snes.getKSP(), method, self._options)
-        self._lagged = LaggedNewton(self._operator, self._inverse)
+        terms = [c for integrand in jacobian.integrands for c in integrand.terms.values()]
+        smooth = is_polynomial_in(jacobian.inputs.sources_among(self._functions), terms)
+        may_collapse = anywhere(jacobian.comm, not smooth)
+        self._lagged = LaggedNewton(self._operator, self._inverse, may_collapse)
         #: The first guess and its residual, until the SNES has asked for it.
         self._known: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -158,14 +162,14 @@ class NonlinearProblem:
             self._inverse.update()
         self._known = free / operator.scale, unscaled * operator.scale
         values = free / operator.scale
-        start = unknowns.norm(values)
+        start = unknowns.block_norms(values)
         reason = self._iterate(values)
         if reason == _REASONS.DIVERGED_LINEAR_SOLVE and self._inverse.fall_back():
             self._solve(guess)
         elif self._has_converged(reason, values, start):
             self._set_state(values)
         else:
-            raise self._failure(reason)
+            raise self._failure(self._snes.getConvergedReason())
 
     def _solve_lagged(self, free: np.ndarray, unscaled: np.ndarray) -> bool:
         """Try without the SNES. If that fails, the function is at the first guess again."""
@@ -214,28 +218,51 @@ class NonlinearProblem:
             ksp.setTolerances(*tolerances)
         return snes.getConvergedReason()
 
-    def _has_converged(self, reason: int, values: np.ndarray, start: float) -> bool:
-        """SNES's verdict where it rests on a residual or a true Newton step; else our own."""
+    def _has_converged(self, reason: int, values: np.ndarray, start: np.ndarray) -> bool:
+        """SNES's verdict where it rests on a residual or a true Newton step; else our own.
+
+        SNES has one norm for all blocks. If it overlooked a small one, `values` take more steps.
+        """
         snes, inverse, unknowns = self._snes, self._inverse, self._operator.unknowns
         if reason in (_REASONS.CONVERGED_FNORM_ABS, _REASONS.CONVERGED_FNORM_RELATIVE):
             return True
         if reason == _REASONS.DIVERGED_LINEAR_SOLVE:
             return False
-        stepped = inverse.is_direct or (inverse.ksp.getIterationNumber() and not snes.getUseEW())
-        if reason == _REASONS.CONVERGED_SNORM_RELATIVE and snes.getType() == "newtonls" and stepped:
-            return True
         stol = snes.getTolerances()[2]
-        relative = max(stol, _MAX_ERROR) if reason > 0 else stol
-        tolerance = max(relative * unknowns.norm(values), _NEGLIGIBLE * start)
+        stepped = inverse.is_direct or (inverse.ksp.getIterationNumber() and not snes.getUseEW())
+        newton = snes.getType() == "newtonls" and stepped
+        trusted = bool(newton and reason == _REASONS.CONVERGED_SNORM_RELATIVE)
+        if trusted and (
+            len(start) == 1 or unknowns.is_small(snes.getSolutionUpdate().array_r, values, stol)
+        ):
+            return True
+        relative = max(stol, _MAX_ERROR) if reason > 0 and not trusted else stol
+        blind = len(start) > 1 and (trusted or reason == _REASONS.DIVERGED_LINE_SEARCH)
         converged = False
         # Where there is no Jacobian to solve with, Newton's own failure is the one to report.
         with self._full_accuracy(), suppress(RuntimeError, ValueError):
-            self._set_state(values)
-            inverse.refresh()
-            converged = is_root(self._residual_at, inverse, unknowns, values, tolerance)
+            converged = self._settle(values, relative, _NEGLIGIBLE * start, blind)
         if converged and reason < 0:
             snes.setConvergedReason(_REASONS.CONVERGED_SNORM_RELATIVE)
+        elif trusted and not converged:
+            snes.setConvergedReason(_REASONS.DIVERGED_MAX_IT)
         return converged
+
+    def _settle(self, values: np.ndarray, relative: float, floors: np.ndarray, go_on: bool) -> bool:
+        """Whether each block is at its root; with `go_on`, after steps that SNES can't see."""
+        snes, inverse, unknowns = self._snes, self._inverse, self._operator.unknowns
+        while True:
+            self._set_state(values)
+            inverse.refresh()
+            bounds = np.maximum(relative * unknowns.block_norms(values), floors)
+            step = step_to_root(self._residual_at, inverse, unknowns, values, bounds)
+            if step is None:
+                return True
+            unseen = unknowns.norm(step) < _MAX_ERROR * unknowns.norm(values)
+            if not (go_on and unseen) or snes.getIterationNumber() >= snes.getTolerances()[3]:
+                return False
+            values -= step
+            snes.setIterationNumber(snes.getIterationNumber() + 1)
 
     def _failure(self, reason: int) -> RuntimeError:
         kind, cause = self._snes.getType(), reason_name(PETSc.SNES, reason)

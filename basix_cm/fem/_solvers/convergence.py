@@ -18,30 +18,36 @@ _DETREND = np.linalg.svd(np.vander(_OFFSETS, 4))[0][:, 4:].T
 
 
 @np.errstate(all="ignore")
-def is_root(
-    residual: Residual, inverse: Inverse, unknowns: Unknowns, values: np.ndarray, tolerance: float
-) -> bool:
-    """Whether the next step is within `tolerance`, or is only the residual's rounding error.
+def step_to_root(
+    residual: Residual,
+    inverse: Inverse,
+    unknowns: Unknowns,
+    values: np.ndarray,
+    tolerances: np.ndarray,
+) -> np.ndarray | None:
+    """The next step; None if in each block it is within its tolerance, or only rounding error.
 
     A root at or near zero gives a step no size to be compared with. Rounding is told from a
     jump or a kink by being found everywhere along a line on which the residual is linear.
     """
     norm, here = unknowns.norm, residual(values)
     if not 0 < norm(here) < np.inf:
-        return norm(here) == 0
+        return here if norm(here) else None
     step = inverse.solve(here)
-    if norm(step) <= tolerance:
+    sizes = unknowns.block_norms(step)
+    if not (open_ := ~(sizes <= tolerances)).any():
         # A KSP with a loose absolute tolerance takes no step at all.
-        return norm(step) > 0
+        return None if sizes.any() else step
 
     def is_noisy(reach: float) -> bool:
         slope = (residual(values + reach * step) - here) / reach
         if not norm(slope - here) <= 0.01 * norm(here):
             return False
         samples = np.array([residual(values + reach * (1 + at) * step) for at in _OFFSETS])
+        noises = (noise for noise in _DETREND @ samples if np.isfinite(norm(noise)))
         return any(
-            np.isfinite(norm(noise)) and norm(step) <= 8 * norm(inverse.solve(noise))
-            for noise in _DETREND @ samples
+            np.all((sizes <= 8 * unknowns.block_norms(inverse.solve(noise)))[open_])
+            for noise in noises
         )
 
-    return any(near and far for near, far in pairwise(map(is_noisy, _REACHES)))
+    return None if any(near and far for near, far in pairwise(map(is_noisy, _REACHES))) else step

@@ -10,6 +10,8 @@ the worst.
 
 Steps say nothing of a mode that the residual does not excite, such as one in which the present
 Jacobian J is singular. So I - M⁻¹J, which leaves such a mode as it is, must first shrink noise.
+Nor do they show a mode that M holds far more stiffly than J, as when a contact has just opened. So
+if J is no polynomial in u, and may collapse within a solve, the test is made again at the end.
 
 Costs are counted in steps, so that a run does not depend on the clock. With a Jacobian at the cost
 c, and solves of n_1 ... n_k steps since, the mean (c + Σ n_i) / k is least if the Jacobian is
@@ -50,7 +52,8 @@ class Outcome(NamedTuple):
 class LaggedNewton:
     """Full steps only: it gives up where a line search might be needed. Collective."""
 
-    def __init__(self, operator: Operator, inverse: Inverse) -> None:
+    def __init__(self, operator: Operator, inverse: Inverse, may_collapse: bool) -> None:
+        self._may_collapse = may_collapse
         self._operator, self._inverse, self._unknowns = operator, inverse, operator.unknowns
         #: The steps of each solve with the kept Jacobian.
         self._steps: list[int] = []
@@ -96,6 +99,10 @@ class LaggedNewton:
             return False
         with self._inverse.roughly():
             return self._shrinks_noise() if self._changed else self._shrinks_weak_mode()
+
+    def _still_fits(self) -> bool:
+        with self._inverse.roughly():
+            return not self._may_collapse or self._shrinks_noise()
 
     def _error_after_step(self, error: np.ndarray) -> np.ndarray:
         product = self._operator.apply(error)
@@ -150,12 +157,14 @@ class LaggedNewton:
             size, tolerance = norm(step), stol * norm(values)
             if not (size > 0 and rate <= _MAX_RATE):
                 return None
-            if size < tolerance:
+            small = size < tolerance and self._unknowns.is_small(step, values, stol)
+            if small and self._still_fits():
                 self._steps.append(len(steps) + 1)
                 return Outcome(values - step, _REASONS.CONVERGED_SNORM_RELATIVE, taken + 1, left)
-            if left > first:
+            if left > first and not small:
                 return None
-            if rate and tolerance and log(tolerance / size, rate) > self._cost() + _FRESH_STEPS:
+            steps_left = log(tolerance / size, rate) if rate and tolerance else 0
+            if small or steps_left > self._cost() + _FRESH_STEPS:
                 renew(values)
                 self.restart()
                 steps = []

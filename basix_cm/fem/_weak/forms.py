@@ -97,9 +97,8 @@ class WeakTerms:
         if not self._needed:
             return Completed(jacobian or residual, residual, steps=steps)
         unknowns = [residual.inputs.source_of(function) for function in functions]
-        weak = Nitsche(
-            residual, residual.integrands, unknowns, (self._tests, self._trials), hold=hold
-        )
+        facets, lasting = (self._tests, self._trials), jacobian is not None
+        weak = Nitsche(residual, residual.integrands, unknowns, facets, hold=hold, lasting=lasting)
         linear = _with(residual, self._elsewhere(residual), weak.integrands)
         if jacobian:
             matrix = [_jacobian(residual, integrand, unknowns) for integrand in weak.integrands]

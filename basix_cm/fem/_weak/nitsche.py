@@ -49,6 +49,7 @@ class Nitsche:
         facets: The weak facets of the test blocks, and of the trial blocks.
         penalise: Whether to add penalty terms.
         hold: Whether traces that have no flux get one too.
+        lasting: Whether their constants must last while the unknowns change.
 
     Attributes:
         integrands: The new terms, and the residual's own on the weak facets.
@@ -64,6 +65,7 @@ class Nitsche:
         facets: tuple[Blocks, Blocks],
         penalise: bool = True,
         hold: bool = True,
+        lasting: bool = False,
     ) -> None:
         self._inputs, self._graph, self._geometry = form.inputs, form.inputs.graph, form.geometry
         self._v = [Source(field, np.empty(0)) for field in form.fields[0]]
@@ -75,7 +77,7 @@ class Nitsche:
         rows = zip(terms, linearised(self._graph, terms.values(), unknowns), strict=True)
         bilinear = {(test, trial): c for test, row in rows for trial, c in row.items()}
         self.penalties = {
-            block: Penalty(form.inputs, bilinear, block, weak, hold, unknowns)
+            block: Penalty(form.inputs, bilinear, block, weak, hold, unknowns * lasting)
             for block, weak in enumerate(self._tests)
             if penalise and weak and weak in self._trials
         }
@@ -94,7 +96,7 @@ class Nitsche:
         ends = RibEnds(form.inputs, (self._v, unknowns), facets, penalise)
         every = (*self._tests, *self._trials)
         for each in residual:
-            if each.kind == "vertex":
+            if each.kind == "vertex" and not each.is_local:
                 self.integrands += ends.of_points(each)
             for states, part in by_weakness(each, every) if each.kind == "interior_facet" else ():
                 self.integrands += ends.of_rib(part, dict(zip(every, states, strict=True)))

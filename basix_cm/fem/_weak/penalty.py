@@ -39,7 +39,7 @@ _HOLD_ALONE, _HOLD = 1e6, 1e3
 _MAX_SPREAD = 1e4
 #: Within Newton's method the constants stay while they are within these factors of what is needed,
 #: and a leading coefficient that depends on the solution is given room to grow.
-_KEPT_BETWEEN = (0.75, 300)
+_KEPT_BETWEEN = (0.75, 4)
 _HEADROOM = 3
 
 Bilinear = dict[tuple[Factor, Factor], Scalar]
@@ -56,7 +56,7 @@ class Penalty:
         block: The block.
         facets: Its weak facets.
         hold: Whether traces without a flux get a penalty too.
-        unknowns: What stands for the solution, if the terms depend on it.
+        unknowns: What stands for the solution, if the constants must last while it changes.
     """
 
     def __init__(
