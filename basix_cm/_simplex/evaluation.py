@@ -110,7 +110,8 @@ def require_found(points: np.ndarray, found: np.ndarray) -> None:
     if len(missing := np.setdiff1d(np.arange(len(points)), found)):
         raise ValueError(
             f"{len(missing)} of {len(points)} points lie outside the mesh, such as "
-            f"{points[missing[0]]}. Give only points in the mesh or on its boundary."
+            f"{points[missing[0]]}. Give only points in the mesh or on its boundary. To "
+            "interpolate between two meshes of one curved part, curve both."
         )
 
 

@@ -110,7 +110,12 @@ class Function(NotStock, dolfinx.fem.Function):
         alike = (own.dim, own.comm, self.ufl_shape) == (field.dim, field.comm, space.value_shape)
         if alike and (sample := from_parents(field, own, own.expanded(self.x.array))):
             return interpolant(space, sample, polynomial=own.degree <= field.degree)
-        return _approximation(space, lambda x: np.moveaxis(self.eval(x.T), 0, -1))
+        cells = [each.geometry.topology.index_map(each.dim).size_global for each in (own, field)]
+
+        def values(x: np.ndarray) -> np.ndarray:
+            return np.moveaxis(self.eval(x.T), 0, -1)
+
+        return _approximation(space, values, (cells[0] / cells[1]) ** (1 / field.dim))
 
     @one_thread_per_rank()
     def eval(
@@ -210,11 +215,15 @@ class Function(NotStock, dolfinx.fem.Function):
         raise TypeError("Use uh.eval(points) for values at points.")
 
 
-def _approximation(space: FunctionSpace, data: Data) -> np.ndarray:
+def _approximation(space: FunctionSpace, data: Data, detail: float = 1.0) -> np.ndarray:
     field = space._field
     sampler = Sampler(field.geometry, "cell", data, space.value_shape)
     owned = field.sorted_cells.select(slice(field.geometry.owned_cells))
-    return interpolant(space, lambda k: sampler.on_straight(owned, field.dim, k, field.degree))
+
+    def sample(degree: int) -> np.ndarray:
+        return sampler.on_straight(owned, field.dim, degree, field.degree)
+
+    return interpolant(space, sample, detail=detail)
 
 
 def _checked(

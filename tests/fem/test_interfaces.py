@@ -298,3 +298,18 @@ def test_bad_interfaces():
     }.items():
         with pytest.raises((ValueError, TypeError), match=message):
             call()
+
+
+@pytest.mark.parametrize("contrast", [1e-6, 1e6])
+def test_a_rigid_or_limp_core_does_not_lock_a_second_order_mesh(contrast):
+    """The moment is constant in the core of a disc that is bent by its edge, with ν = 0."""
+    part = parts.disc(0.25, core=0.5, order=2)
+    V = with_interfaces(part.mesh, part.surfaces[1][1])
+    bending, v = energy(V).integrals()[0].integrand(), ufl.TestFunction(V)
+    region = ufl.Measure("dx", part.mesh, subdomain_data=part.cell_tags)
+    a = contrast * bending * region(2) + bending * region(3)
+    L = dot(grad(v), ufl.FacetNormal(part.mesh)) * ufl.ds
+    uh = cm.LinearProblem(a, L, [cm.simply_supported(V)]).solve()
+    # The slope is p r in the core, and q r + s / r around it.
+    p, q, s = np.linalg.solve([[1, -1, -4], [contrast, -1, 4], [0, 1, -1]], [0, 0, 1])
+    assert -uh.eval([0, 0]) == pytest.approx(p / 8 + 3 * q / 8 + s * np.log(2), rel=1e-3)

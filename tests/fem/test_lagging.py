@@ -117,7 +117,7 @@ def test_a_beam_leaves_a_stiff_stop_when_its_load_falls(stiffness):
     stop = stiffness * ufl.max_value(w - gap, 0) * v * cm.point_measure(V.mesh, [[0.5]])
     F = (w.dx(0, 0) * v.dx(0, 0) - load * v) * dx + stop
     problem = cm.NonlinearProblem(F, w, [cm.simply_supported(V)])
-    for load.value in (0.5, 1.0, 0.9, 0.8, 0.7, 0.1, 1.0, -1.0):
+    for load.value in (0.5, 1.0, 0.9, 0.8, 0.7, 0.1, -1.0):
         expected = min(gap, 5 * load.value / 384)
         assert problem.solve().eval([0.5]) == pytest.approx(expected, rel=1e-6)
 

@@ -7,7 +7,8 @@ import numpy as np
 import parts
 import pytest
 import ufl
-from meshes import COMM, box, energy, from_arrays, l_shape, plate, rotation, space, turn
+from dolfinx.mesh import locate_entities
+from meshes import COMM, box, energy, from_arrays, l_shape, plate, rotation, space, turn, wall
 
 import basix_cm
 from basix_cm import fem as cm
@@ -58,6 +59,26 @@ def test_kinks_of_a_coarse_second_order_mesh():
     (message,) = messages(parts.ball(0.6, order=2).mesh, cm.simply_supported)
     assert "degree is too low" in message
     assert messages(parts.disc(0.9, order=2).mesh, cm.simply_supported) == []
+
+
+def test_a_given_curvature_feels_far_slighter_kinks():
+    def centre(mesh):
+        V = space(mesh, 2)
+        return plate(V, [cm.dirichletbc(V, (0, None, 0))]).solve().eval([0, 0])
+
+    with pytest.warns(UserWarning, match="degree is too low"):
+        centre(parts.disc(0.2, order=2).mesh)
+    assert centre(parts.disc().curved()) == pytest.approx(71 / 2304, rel=1e-5)
+
+
+def test_curve_doubts_the_corners_of_an_arc_with_three_edges():
+    def draw(occ):
+        occ.cut([(2, occ.addRectangle(-1, -1, 0, 2, 1))], [(2, occ.addDisk(0, 0, 0, 0.15, 0.15))])
+
+    with pytest.warns(UserWarning, match="more edges"):
+        cm.curve(parts.part(2, draw, size=0.25).mesh)
+    area = cm.integrate(1 * ufl.dx(cm.curve(parts.part(2, draw, size=0.12).mesh)))
+    assert area == pytest.approx(2 - np.pi * 0.15**2 / 2, rel=1e-8)
 
 
 @pytest.mark.parametrize("optimised", [False, True])
@@ -135,6 +156,42 @@ def test_a_jump_in_stiffness_names_interfaces(kind):
         solve()
     assert len(caught) == 1
     solve(interfaces=step)
+
+
+@pytest.mark.parametrize("kind", ["thermal", "residual", "line moment", "spring", "seam"])
+def test_other_jumps_of_the_curvature_name_interfaces(kind):
+    """Each bends a strip; with the remedy, its curvature has the jump that statics gives."""
+    mesh, at = box(2, 4), 0.0 if kind == "seam" else 0.5
+    x, line = ufl.SpatialCoordinate(mesh)[0], locate_entities(mesh, 1, lambda x: x[0] % 1 == at)
+    dS = ufl.dS(1, domain=mesh, subdomain_data=dolfinx.mesh.meshtags(mesh, 1, line, 1))
+
+    def curvatures(interfaces):
+        periodic = [(1, 0)] if kind == "seam" else None
+        element = basix_cm.ufl.element("triangle")
+        V = cm.functionspace(mesh, element, interfaces=interfaces, periodic=periodic)
+        u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), cm.Function(V)
+        a, L = energy(V), ufl.conditional(x < 0.5, 1, 0) * v.dx(0, 0) * ufl.dx
+        bcs = [cm.clamped(V, wall(mesh, int(kind == "seam"), 0))]
+        if kind == "line moment":
+            L = ufl.avg(v.dx(0)) * dS
+        elif kind == "spring":
+            a, L = a + 2 * ufl.avg(u.dx(0)) * ufl.avg(v.dx(0)) * dS, v.dx(0, 0) * ufl.dx
+        elif kind == "seam":
+            a, L = (1 + 7 * x) * a.integrals()[0].integrand() * ufl.dx, v * ufl.dx
+        if kind == "residual":
+            cm.NonlinearProblem(ufl.action(a, uh) - L, uh, bcs).solve()
+        else:
+            cm.LinearProblem(a, L, bcs, u=uh).solve()
+        return uh.eval([[(at - 1e-7) % 1, 0.4], [at + 1e-7, 0.4]], derivative=(2, 0))
+
+    with pytest.warns(UserWarning, match="interfaces=") as caught:
+        curvatures(None)
+    left, right = curvatures(line)
+    assert len(caught) == 1
+    if kind == "seam":
+        assert right / left == pytest.approx(8, rel=0.2)
+    else:
+        assert (left, right) == pytest.approx((0.5, 1) if kind == "spring" else (1, 0), abs=1e-9)
 
 
 def test_continuous_stiffness_and_jumps_in_lower_terms_are_silent():

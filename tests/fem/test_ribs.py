@@ -136,3 +136,13 @@ def test_point_loads_on_a_curved_wall_do_nothing(dim):
     on_wall = measure("dP", mesh, 0, lambda x: np.linalg.norm(x, axis=0) > 0.99)
     uh = cm.LinearProblem(energy(V), v * dx + (v + v.dx(0)) * on_wall, [cm.clamped(V)]).solve()
     assert uh.eval([0] * dim) == pytest.approx(1 / (8 * dim * (dim + 2)), rel=1e-8)
+
+
+def test_a_shell_on_curved_facets_is_refused():
+    part = parts.ball(0.5, core=0.5, options={"Mesh.OptimizeNetgen": 1})
+    mesh = part.curved(2)
+    V, shell = space(mesh), meshtags(mesh, 2, np.sort(part.surfaces[1][1]), 1)
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = energy(V) + beam(u, v) * ufl.dS(1, subdomain_data=shell)
+    with pytest.raises(NotImplementedError, match="layer of cells"):
+        cm.LinearProblem(a, v * dx)

@@ -22,6 +22,7 @@ from meshes import (
     random_function,
     slanted,
     space,
+    wall,
 )
 from ufl import dot, ds, dx
 
@@ -229,3 +230,30 @@ def test_a_solution_is_carried_to_a_refined_mesh(curved):
     exact.interpolate(lambda x: coarse.eval(x.T))
     best = cm.LinearProblem(energy(V, 0), exact * ufl.TestFunction(V) * dx).solve()
     assert norm(carried - exact) < max(2 * norm(best - exact), 1e-6 * norm(exact))
+
+
+def test_a_tiny_component_is_fitted_as_if_it_stood_alone():
+    V = space(box(2, 24), shape=(2,))
+    x, y = ufl.SpatialCoordinate(V.mesh)
+    uh, ramp = cm.Function(V), ufl.max_value(0, ufl.min_value(1, (x - 0.3) / 0.4))
+    uh.interpolate(ufl.as_vector([1 + x, ufl.conditional(x * x + y < 0.5, 1e-8, 0)]))
+    assert np.abs(cm.to_lagrange(1e8 * uh[1]).x.array - 0.5).max(initial=0) < 1
+    bcs = [cm.dirichletbc(V, (ufl.as_vector([1 + x, size * ramp]),)) for size in (1, 1e-8)]
+    L = ufl.TestFunction(V)[0] * ufl.dx
+    large, tiny = (cm.LinearProblem(energy(V), L, [bc]).solve()[1] for bc in bcs)
+    assert norm(large - 1e8 * tiny) < 1e-8
+
+
+def test_a_small_drop_keeps_its_mass_on_a_far_coarser_mesh():
+    fine, coarse = (cm.Function(space(box(2, n, 0.1))) for n in (32, 2))
+    fine.interpolate(lambda x: np.exp(-((x[0] - 0.37) ** 2 + (x[1] - 0.61) ** 2) / 0.015**2))
+    coarse.interpolate(fine)
+    assert cm.integrate(coarse * ufl.dx) == pytest.approx(cm.integrate(fine * ufl.dx), rel=0.01)
+
+
+def test_the_driven_cavity_with_c2_elements_has_no_false_eddies():
+    V = space(box(2, 8), 2)
+    bcs = [cm.dirichletbc(V, (0, 0)), cm.dirichletbc(V, (0, 1), wall(V.mesh, 1, 1))]
+    psi = cm.LinearProblem(energy(V, 2), 1e-30 * ufl.TestFunction(V) * ufl.dx, bcs).solve()
+    assert psi.eval([0.5, 0.5]) == pytest.approx(-0.0589512, rel=1e-3)
+    assert psi.to_lagrange().x.array.max(initial=0) < 1e-5

@@ -6,6 +6,7 @@ import basix
 import numpy as np
 from dolfinx.mesh import Mesh
 
+from ..._combinatorics.family import complement, entities
 from ..._combinatorics.multiindex import count, multiindices
 from ..._simplex import bernstein
 from ..._simplex.curved import CurvedCells
@@ -67,6 +68,14 @@ class Shapes:
     def bulges(self) -> np.ndarray:
         """A bound on how far each cell departs from its straight simplex."""
         return np.linalg.norm(self._bends, axis=2).max(axis=1)[self._rows]
+
+
+def at_entities(side: OrientedCells, entity_dim: int) -> OrientedCells:
+    """Each facet once for each of its ridges or vertices, which then comes first."""
+    dim = side.order.shape[1] - 1
+    orders = [(*first, *complement(dim - 1, first), dim) for first in entities(dim - 1, entity_dim)]
+    repeated = side.select(np.repeat(np.arange(len(side.cells)), len(orders)))
+    return repeated._replace(order=side.order[:, orders].reshape(-1, dim + 1))
 
 
 def rounding_distance(corners: np.ndarray) -> np.ndarray:

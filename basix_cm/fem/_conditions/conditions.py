@@ -206,7 +206,7 @@ def _chosen_facets(field: SmoothField, facets: npt.ArrayLike | None) -> np.ndarr
             )
         return geometry.exterior
     chosen = geometry.chosen_facets(boundary if facets is None else facets, "facets")
-    if anywhere(geometry.comm, np.any(chosen & ~geometry.exterior & ~field.interfaces)):
+    if anywhere(geometry.comm, np.any(chosen & ~geometry.exterior & ~field.declared)):
         seam = " or on a periodic seam" * geometry.is_periodic
         raise ValueError(
             f"Some facets are interior{seam}. For a support there, pass them to functionspace as "

@@ -19,19 +19,21 @@ from ..._simplex.geometry import barycentric_gradients, edge_lengths, volumes
 from ..._simplex.powers import symmetric_powers
 from ..._simplex.projection import RESOLVED, projection
 from .._base.parallel import anywhere, largest_magnitude
-from .._spaces.sizes import dof_sizes
+from .._spaces.sizes import component_units, dof_sizes
 from .boundary import Boundary
 from .least_squares import LeastSquares
 
 #: A fit that is within this factor of the best is kept.
 _NEARLY_BEST = 1.9
+#: At their degrees, rounding keeps even the least regularised fit a tenth above the best.
+_NEARLY_BEST_ABOVE_C1 = 1.7
 #: The weight of higher traces in a joint fit, and of their change in a fit without them, where
 #: a shallow crease would otherwise blow them up.
 _TOGETHER = 1e3
 _DAMPING = 1e-2
 _STEPS = 6
-#: Facets at a shallow crease barely see some DOFs, and the best fit makes those huge, which spoils
-#: the solution inside. So the strongest regularisation that is nearly as good is taken there.
+#: Facets barely see some DOFs at a shallow crease, or at any corner if m > 1. The best fit makes
+#: those huge, which spoils the solution inside. So the strongest of these that will do is taken.
 _REGULARISATIONS, _LEAST_REGULARISATION = (1e-2, 1e-4, 1e-7, 1e-10), 1e-14
 
 #: For the conditions on traces below some order: the free DOFs, and Z.
@@ -57,26 +59,28 @@ class Refit:
         fit = projection(field.dim - 1, 0, degree)
         if field.dim == 1 or not anywhere(field.comm, len(self._areas) > 0):
             return None
+        units = largest_magnitude(field.comm, self._lengths) ** np.array(self._traces)
+        of_components = component_units(field.comm, samples.swapaxes(0, 1) * units[:, None, None])
+        of_dofs = np.tile(of_components, len(lift) // field.components)
+        lift, samples = lift / of_dofs, samples / of_components[:, None, None]
         polynomials = field.polynomials(lift, self._side)
         found = np.array([self._trace(polynomials, j, fit.points) for j in self._traces])
         errors, sizes = (
             self._norms(v, fit.weights) for v in (found.transpose(0, 3, 1, 2) - samples, samples)
         )
         # A trace whose data is zero is measured by the others.
-        units = largest_magnitude(field.comm, self._lengths) ** np.array(self._traces)
         scale = (sizes * units).max() / units
         negligible = RESOLVED * np.where(sizes > 1e-9 * scale, sizes, scale)
         if np.all(errors <= negligible):
             return None
         degree = (3 if field.dim == 2 else 2) * field.degree
-        targets = [
-            self._target(j, data, degree) for j, data in enumerate(self._boundary.samples(degree))
-        ]
+        samples = self._boundary.samples(degree) / of_components[:, None, None]
+        targets = [self._target(j, data, degree) for j, data in enumerate(samples)]
         result = lift
         for trace in self._traces:
             if result is not lift or errors[trace] > negligible[trace]:
                 result = self._project(result, trace, targets, always=result is not lift)
-        return None if result is lift else result
+        return None if result is lift else result * of_dofs
 
     def _trace(self, polynomials: np.ndarray, order: int, points: np.ndarray) -> np.ndarray:
         """(facet, point, column): a normal derivative of polynomials on the facets' cells."""
@@ -124,13 +128,14 @@ class Refit:
             return dofs
 
         best = fitted(False, _LEAST_REGULARISATION)
-        allowed = _NEARLY_BEST * error(best)
-        if not always and error(lift) <= allowed:
+        least = error(best)
+        if not always and error(lift) <= _NEARLY_BEST * least:
             return lift
         ways = (True, False) if anywhere(comm, self._given[trace + 1 :].any()) else (False,)
-        stronger = _REGULARISATIONS if self._boundary.has_shallow_creases else ()
-        *trials, _ = product((*stronger, _LEAST_REGULARISATION), ways)
+        wild = self._boundary.has_shallow_creases or self._field.smoothness > 1
+        *trials, _ = product((*_REGULARISATIONS * wild, _LEAST_REGULARISATION), ways)
         fits = (fitted(together, regularisation) for regularisation, together in trials)
+        allowed = (_NEARLY_BEST if self._field.smoothness < 2 else _NEARLY_BEST_ABOVE_C1) * least
         return next((fit for fit in fits if error(fit) <= allowed), best)
 
     @cached_property

@@ -1,11 +1,13 @@
-"""The warning that a form's stiffness jumps where its space is too smooth to follow."""
+"""The warning that a form's stiffness or moment jumps where its space is too smooth to follow."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 import ufl
 
 from ..._simplex.projection import collapsed_rule
+from .._base.geometry import Geometry
 from .._base.halo import facet_pairs
 from .._base.parallel import anywhere
 from .._base.shapes import OrientedCells
@@ -16,7 +18,8 @@ from .calculus import PIECEWISE_CONSTANT, substitute
 from .evaluator import Evaluator
 from .form import Form
 from .graph import Node, Program, Scalar, ancestors
-from .leaves import ConstantLeaf, FunctionLeaf, GeometryLeaf, Leaf, TableLeaf, reading
+from .leaves import ConstantLeaf, FunctionLeaf, GeometryLeaf, Leaf, Source, TableLeaf, reading
+from .line_moments import line_moments
 from .rules import Rule
 from .spatial import from_inside, on_second_side
 
@@ -26,19 +29,27 @@ _SAMPLES_ALONG = 24
 
 
 class Steps:
-    """Watches the leading coefficients of a bilinear form. Collective.
+    """Watches the leading coefficients of a form, and its line moments. Collective.
 
     Args:
-        form: The form.
+        form: A bilinear form, or a linear one, whose leading terms are thermal moments or the like.
         alone: Whether it is a whole operator. If not, only terms of order m + 1 are leading.
+        sought: If it is a residual, the unknown functions.
     """
 
-    def __init__(self, form: Form, alone: bool) -> None:
+    def __init__(self, form: Form, alone: bool, sought: Sequence[Source] = ()) -> None:
         self._form, self._seen = form, list[np.ndarray]()
         self._watched: list[tuple[SmoothField, int, list[Scalar]]] = []
+        solved = alone or form.rank == 1
+        self._lines = [i for i in form.integrands if solved and i.kind == "interior_facet"]
         kept = [integrand for integrand in form.integrands if not integrand.cellwise]
         own: dict[int, dict[int, list[Scalar]]] = defaultdict(lambda: defaultdict(list))
+        # A stock unknown jumps because it is discrete.
+        discrete = [source for source in sought if not isinstance(source.field, SmoothField)]
         for (test, trial), c in summed_over_cells(form.inputs, kept).items():
+            trial = trial or test
+            if discrete and any(leaf.source in discrete for leaf in reading(Program([c]).leaves)):
+                continue
             if test and trial and test.block == trial.block:
                 own[test.block][min(sum(test.derivative), sum(trial.derivative))].append(c)
         for block, by_order in own.items():
@@ -46,34 +57,42 @@ class Steps:
             if not isinstance(field, SmoothField) or not (alone or order > field.smoothness):
                 continue
             leading = list(dict.fromkeys(by_order[order]))
-            if 0 < order <= field.element.radius(0) and _can_jump(leading):
+            if 0 < order <= field.element.radius(0) and _can_jump(leading, form.geometry):
                 self._watched.append((field, order, leading))
 
-    def check(self) -> None:
-        """Warn, at most once, if the present coefficients jump."""
-        if not self._watched:
-            return
+    def check(self) -> bool:
+        """Warn, at most once, if the present coefficients jump; and say if it has."""
+        if not self._watched and not self._lines:
+            return False
         self._form.prepare()
-        leaves = Program(c for *_, leading in self._watched for c in leading).leaves
+        scalars = [c for *_, leading in self._watched for c in leading]
+        leaves = Program(scalars + [c for i in self._lines for c in i.terms.values()]).leaves
         now = [leaf.constant.value for leaf in leaves if isinstance(leaf, ConstantLeaf)]
         now += [leaf.source.array for leaf in reading(leaves) if not _is_smooth(leaf)]
         same = bool(self._seen) and all(map(np.array_equal, self._seen[1:], now))
         if not anywhere(self._form.comm, not same):
-            return
+            return False
         self._seen = [np.empty(0), *map(np.copy, now)]
         for field, order, leading in self._watched:
-            places = self._form.comm.allgather(self._places(field, order, leading)[:1])
-            if len(found := np.concatenate(places)):
-                self._watched = []
-                lower = f", and use smoothness={order - 1}" * (order <= field.smoothness)
-                warn(
-                    f"The leading coefficient of the form jumps near {found[0].round(6)}, where "
-                    "the space is too smooth to follow: moments will be wrong on any mesh. Let "
-                    "facets follow the jump, pass them to functionspace as interfaces="
-                    + lower
-                    + "."
-                )
-                return
+            lower = f", and use smoothness={order - 1}" * (order <= field.smoothness)
+            places = self._places(field, order, leading)
+            if self._warn(places, "The leading coefficient of the form jumps", lower):
+                return True
+        cause = "A dS term makes the moment jump"
+        return bool(self._lines) and self._warn(line_moments(self._form), cause)
+
+    def silence(self) -> None:
+        self._watched, self._lines = [], []
+
+    def _warn(self, places: np.ndarray, cause: str, advice: str = "") -> bool:
+        if len(found := np.concatenate(self._form.comm.allgather(places[:1]))):
+            self.silence()
+            warn(
+                f"{cause} near {found[0].round(6)}, where the space is too smooth to follow: "
+                "moments will be wrong on any mesh. Let facets follow the jump, pass them to "
+                f"functionspace as interfaces={advice}."
+            )
+        return len(found) > 0
 
     def _places(self, field: SmoothField, order: int, leading: list[Scalar]) -> np.ndarray:
         geometry, graph, dim = field.geometry, self._form.inputs.graph, field.dim
@@ -127,7 +146,11 @@ def _switches(scalars: list[Scalar]) -> list[Node]:
     return [test for test in tests if not any(map(_is_smooth, Program([test]).leaves))]
 
 
-def _can_jump(scalars: list[Scalar]) -> bool:
+def _can_jump(scalars: list[Scalar], geometry: Geometry) -> bool:
+    leaves = Program(scalars).leaves
+    varies = any(not (_is_smooth(leaf) or isinstance(leaf, ConstantLeaf)) for leaf in leaves)
+    if geometry.is_periodic and varies:
+        return True
     return bool(_switches(scalars)) or any(
         isinstance(leaf, TableLeaf)
         or (
@@ -135,5 +158,5 @@ def _can_jump(scalars: list[Scalar]) -> bool:
             and not _is_smooth(leaf)
             and sum(leaf.derivative) > leaf.source.field.smoothness
         )
-        for leaf in Program(scalars).leaves
+        for leaf in leaves
     )

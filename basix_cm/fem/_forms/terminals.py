@@ -1,6 +1,6 @@
 """What the terminals of a form stand for, and the functions and constants that it reads."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dolfinx.fem
@@ -74,7 +74,7 @@ class Inputs:
     def source_of(self, function: dolfinx.fem.Function) -> Source:
         return self._source(function, (function.count(),))
 
-    def sources_among(self, functions: list[dolfinx.fem.Function]) -> list[Source]:
+    def sources_among(self, functions: Sequence[dolfinx.fem.Function]) -> list[Source]:
         """Those of the functions that the form reads."""
         keys = [(function.count(),) for function in functions]
         return [self._by_count[key] for key in keys if key in self._by_count]
@@ -156,8 +156,9 @@ class Inputs:
             same_mesh(mesh, own) if mesh else domain.ufl_cargo() is own.ufl_domain().ufl_cargo()
         ):
             raise ValueError(
-                "A function or coordinate of another mesh was found. Interpolate it onto this "
-                "mesh first; submeshes are not supported."
+                "A function or coordinate of another mesh was found. Carry a smooth function over "
+                "with interpolate(function), and a stock one with its interpolate_nonmatching. "
+                "Submeshes are not supported."
             )
 
     def _constant(self, constant: Any) -> dolfinx.fem.Constant:

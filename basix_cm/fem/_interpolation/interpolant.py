@@ -10,37 +10,55 @@ from ..._simplex.functionals import apply_functionals
 from ..._simplex.geometry import thickness, volumes
 from ..._simplex.projection import RESOLVED, projection
 from .._base.parallel import share
+from .._spaces.sizes import component_units
 from .._spaces.space import FunctionSpace
 from .projector import projector
 
 #: The error of the best approximation is no less than that of the projection on each cell, and a
-#: local fit within this factor of that is kept.
-_NEARLY_BEST = 1.5
+#: local fit within this factor of that is kept, unless its relative error could show in the mass.
+_NEARLY_BEST, _ROUGH = 1.5, 1e-3
 #: The local fit has the best order but a larger constant. Where the DOFs times a cell's are fewer
 #: than this, a projection costs next to nothing, and is made for all data above rounding.
 _SMALL, _ROUNDING = 10**5, 1e-11
+#: By dimension, the highest degree at which a function of a finer mesh is sampled.
+_MOST_DETAIL = {1: 400, 2: 80, 3: 20}
 
 #: From a degree to the data (component, owned cell, point) at the points of its `projection`, on
 #: the straight cells with their vertices sorted. Collective.
 Samples = Callable[[int], np.ndarray]
 
 
-def interpolant(space: FunctionSpace, sample: Samples, polynomial: bool = False) -> np.ndarray:
-    """The field's array, with ghosts. `polynomial` says the data has degree k on each cell."""
+def interpolant(
+    space: FunctionSpace, sample: Samples, polynomial: bool = False, detail: float = 1.0
+) -> np.ndarray:
+    """The field's array, with ghosts.
+
+    Args:
+        space: The space.
+        sample: The data.
+        polynomial: Whether it has degree k on each cell.
+        detail: How many times finer than the cells its features may be.
+    """
     field = space._field
     # In 1D, k + 1 points would fit any data.
     degree = field.degree + 3 * (field.dim == 1)
+    degree = (
+        max(degree, min(int(detail * degree), _MOST_DETAIL[field.dim])) if detail > 2 else degree
+    )
     samples = sample(degree)
+    units = component_units(field.comm, samples)
+    samples = samples / units[:, None, None]
     dofs = _averaged(space, samples, degree)
     error, least, size = _errors(space, dofs, samples, degree)
     small = space.dim * field.polynomials_per_cell < _SMALL
-    if error <= max((_ROUNDING if small else RESOLVED) * size, _NEARLY_BEST * least):
-        return dofs
-    if not polynomial and least > RESOLVED * size:
+    nearly_best = min(_NEARLY_BEST * least, _ROUGH * size)
+    if error > max((_ROUNDING if small else RESOLVED) * size, nearly_best):
         # A jump inside a cell must be located better than a polynomial needs.
-        degree = {1: 8 * degree, 2: 3 * degree, 3: degree + 6}[field.dim]
-        samples = sample(degree)
-    return projector(space)(samples, degree)
+        finer = {1: 8 * (field.degree + 3), 2: 3 * field.degree, 3: field.degree + 6}[field.dim]
+        if not polynomial and least > RESOLVED * size and finer > degree:
+            degree, samples = finer, sample(finer) / units[:, None, None]
+        dofs = projector(space)(samples, degree)
+    return (dofs.reshape(-1, field.components) * units).ravel()
 
 
 def _averaged(space: FunctionSpace, samples: np.ndarray, degree: int) -> np.ndarray:

@@ -11,10 +11,11 @@ from ..._combinatorics.multiindex import multiindices
 from ..._simplex.jacobian import least_jacobians
 from .._base.geometry import boundary_facets
 from .._base.parallel import anywhere, collective_errors, share
+from .._base.warn import warn
 from . import arrays
 from .arrays import comm_of
 from .fitting import Surface, edge_samples, fit, set_edges
-from .outline import smooth_edges
+from .outline import doubtful_corners, smooth_edges
 from .patch import Patch, reshape
 from .projection import Projection
 from .records import PERIODS, SHAPED, SURFACES
@@ -159,6 +160,12 @@ def _outline(mesh: Mesh, boundary: np.ndarray, degree: int) -> np.ndarray:
     """The smooth boundary at the `edge_samples`, with edges and their ends sorted by their keys."""
     keys, nodes = (arrays.gathered(comm_of(mesh), a) for a in arrays.facet_nodes(mesh, boundary))
     order = np.lexsort(keys.T[::-1])
+    if len(doubtful := doubtful_corners(nodes[order], keys[order])):
+        warn(
+            f"At {arrays.place(doubtful[0])} the boundary turns by about 60° between two single "
+            "edges, which is kept as a corner. If it lies on an arc, give that arc more edges, or "
+            "pass the surfaces to curve."
+        )
     return smooth_edges(nodes[order], keys[order], edge_samples(degree)[:, 1])
 
 

@@ -16,6 +16,8 @@ from scipy.interpolate import BSpline, make_interp_spline
 
 #: A sharper turn is always a corner. It lies between those of a heptagon and a hexagon.
 CORNER = np.radians(55)
+#: By default Gmsh lets the edges of an arc turn by up to 60°.
+_COARSEST_ARC = np.radians(65)
 
 
 def smooth_edges(points: np.ndarray, ends: np.ndarray, fractions: np.ndarray) -> np.ndarray:
@@ -34,6 +36,22 @@ def smooth_edges(points: np.ndarray, ends: np.ndarray, fractions: np.ndarray) ->
         outline = _Outline(np.append(path[:, :-1], path[-1, -1]), closed, pieces, rounding)
         result[edges] = outline.sample(np.where(forward[:, None], fractions, 1 - fractions))
     return np.stack([result.real, result.imag], axis=-1)
+
+
+def doubtful_corners(points: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Those (corner, coordinate) that may lie on an arc which has too few edges to be seen."""
+    found = [np.empty(0, dtype=complex)]
+    # A lone hexagon is meant as one, and edges of higher order show their arcs.
+    for edges, forward, _ in _chains(ends) if len(ends) > 6 and points.shape[1] == 2 else ():
+        path = np.where(forward[:, None], points[edges] @ [1, 1j], points[edges, ::-1] @ [1, 1j])
+        chords = path[:, 1] - path[:, 0]
+        ratios = chords / np.roll(chords, 1)
+        turns = np.abs(np.angle(ratios))
+        alone = np.minimum(np.roll(turns, 1), np.roll(turns, -1)) > 0.1
+        even = np.abs(np.abs(ratios) - 1) < 1e-3
+        found.append(path[alone & even & (turns > CORNER) & (turns < _COARSEST_ARC), 0])
+    corners = np.concatenate(found)
+    return np.column_stack([corners.real, corners.imag])
 
 
 def _rounding(points: np.ndarray) -> float:

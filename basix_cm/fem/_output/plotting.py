@@ -168,7 +168,7 @@ def _contours(
     if not finite.any():
         raise ValueError("The expression is NaN or infinite everywhere.")
     points, values = points[finite].reshape(-1, 2), values[finite].ravel()
-    if levels is None or isinstance(levels, int):
+    if levels is None or isinstance(levels, int | np.integer):
         constant = np.ptp(values) <= 1e-10 * np.abs(values).max()
         around = values[0] + (abs(values[0]) or 1) * np.array([-0.1, 0.1])
         style = {"levels": around if constant else levels or 15}

@@ -5,6 +5,7 @@ from petsc4py import PETSc
 
 from .._base.parallel import one_thread_per_rank
 from .._estimates.residual import Solved, data_of
+from .._forms.steps import Steps
 from .._solvers import refinement
 from .._solvers.inverse import Inverse
 from .._solvers.operator import Operator
@@ -52,6 +53,7 @@ class LinearProblem:
         self._stated = form, system._compile(L)
         self._solved: Solved | None = None
         self._a, self._load = system._bilinear(form), system._weak.linear(self._stated[1])
+        self._a = self._a._replace(steps=[*self._a.steps, Steps(self._stated[1], alone=False)])
         self._functions = solutions.new_functions(spaces) if u is None else solutions.listed(u)
         solutions.check_spaces(self._functions, spaces)
         blocked = len(spaces) > 1 or isinstance(a, list | tuple)

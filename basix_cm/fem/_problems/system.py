@@ -22,6 +22,7 @@ from .._conditions.constraint import constraints
 from .._estimates.indicators import indicators
 from .._estimates.residual import Solved
 from .._forms.form import Form
+from .._forms.steps import Steps
 from .._forms.terminals import field_of
 from .._spaces.sizes import dof_sizes
 from .._weak.forms import Completed, WeakTerms
@@ -102,7 +103,7 @@ class ReducedSystem:
             raise ValueError("Give a= for a load or u= for a residual, but not both.")
         lift = self._unknowns.lift()
         if u is None:
-            form = self._kept("vector", L, lambda: self._weak.linear(self._compile(L)))
+            form = self._kept("vector", L, lambda: self._load(L))
         else:
             functions = solutions.listed(u)
             residual = self._kept(
@@ -161,6 +162,11 @@ class ReducedSystem:
 
     def _compile(self, L: Linear) -> Form:
         return conforming(Form(L, 1, [self._spaces]))
+
+    def _load(self, L: Linear) -> Form:
+        form = self._compile(L)
+        Steps(form, alone=False).check()
+        return self._weak.linear(form)
 
     def _residual(self, F: Linear, functions: list[dolfinx.fem.Function]) -> Completed:
         solutions.check_spaces(functions, self._spaces)

@@ -18,9 +18,10 @@ from .skeleton import Skeleton
 #: Facets that turn by less than this meet in a shallow crease: a heptagon's do, a hexagon's don't.
 _SHALLOW = np.radians(55)
 #: Between curved facets, smaller angles come from the degree of the geometry.
-_KINK = 0.25
+KINK = 0.25
 #: By dimension, the root mean square from which they cost about a per cent, unless clamped.
 _HARMFUL_KINKS = {2: 0.05, 3: 0.02}
+_CURVATURE_FELT = 50
 #: A vertex rounded to 4 decimals on a unit domain is within this distance of its wall.
 _WALL_DISTANCE = 1.3e-4
 _MAX_TILT = 0.1
@@ -28,6 +29,13 @@ _MAX_TILT = 0.1
 _RESOLVED = 3e-3
 #: So many creases are no accident.
 _MANY = 6
+
+
+def extent(geometry: Geometry) -> float:
+    """The longest side of the mesh's bounding box. Collective."""
+    vertices = geometry.vertices
+    box = vertices.min((0, 1), initial=np.inf), -vertices.max((0, 1), initial=-np.inf)
+    return float(-np.min(geometry.comm.allgather(box), axis=0).sum(axis=0).min())
 
 
 class Creases:
@@ -62,11 +70,7 @@ class Creases:
         points = np.concatenate([ends, ends.mean(axis=1, keepdims=True)], axis=1)
         cells = geometry.curved(side)
         normals = cells.normals(points.reshape(-1, dim + 1)).reshape(-1, dim, dim)
-        box = (
-            geometry.vertices.min((0, 1), initial=np.inf),
-            -geometry.vertices.max((0, 1), initial=-np.inf),
-        )
-        self._extent = -np.min(comm.allgather(box), axis=0).sum(axis=0).min()
+        self._extent = extent(geometry)
         of_facets = (cells.corners[:, :-1], geometry.curved_facets[side.facets], prescribed)
         gathered = comm.allgather((numbers, normals, *of_facets, tolerances, guess))
         numbers, normals, *rest = (np.concatenate(parts) for parts in zip(*gathered, strict=True))
@@ -126,7 +130,7 @@ class Creases:
         shared = masks.all(axis=0)
         clamped = np.all((masks == 2 ** (self._smoothness + 1) - 1).all(axis=0) | ~shared, axis=1)
         curved = self._curved[self._facets].any(axis=0)
-        kinks = shared.any(axis=1) & curved & (angles < _KINK)
+        kinks = shared.any(axis=1) & curved & (angles < KINK)
         shallow = shared.any(axis=1) & ~self._flat & ~kinks & (angles < _SHALLOW)
         sizes = self._heights[self._facets].max(axis=0) / self._extent
         # At a corner of angle ω = π - θ the error goes as h^(2θ/ω).
@@ -148,9 +152,11 @@ class Creases:
                 "stand for a curve, use basix_cm.fem.curve; if for a flat wall, pass tolerance= "
                 "above that angle to the condition."
             )
-        if (loose := kinks & ~clamped).any() and np.mean(angles[loose] ** 2) > _HARMFUL_KINKS[
-            self._dim
-        ] ** 2:
+        loose = kinks & ~clamped
+        # Where a normal derivative is free and a higher one given, kinks act as curvature does.
+        gaps = np.any((masks >= 4) & (masks & 2 == 0), axis=(0, 2))
+        felt = angles * np.where(gaps, _CURVATURE_FELT / sizes, 1)
+        if loose.any() and np.mean(felt[loose] ** 2) > _HARMFUL_KINKS[self._dim] ** 2:
             return self._at(loose) + (
                 "because the geometry's degree is too low for so few cells. These kinks stiffen "
                 "the solution by a per cent or more. Use basix_cm.fem.curve with the surfaces, or "

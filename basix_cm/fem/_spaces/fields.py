@@ -22,6 +22,7 @@ from .._base.geometry import Geometry
 from .._base.parallel import lasting, local_size, share
 from .._base.shapes import OrientedCells, bernstein_coefficients
 from .dofmap import DofMap
+from .junctions import facets_at_junctions
 from .skeleton import Skeleton
 from .ties import Ties
 
@@ -158,13 +159,16 @@ class SmoothField(Field):
         interfaces: np.ndarray,
     ) -> None:
         self.geometry, self.element = geometry, element
-        #: (cell, opposite vertex)
+        #: (cell, opposite vertex): the user's interfaces, and those with the ones at junctions.
+        self.declared = declared = interfaces
+        if element.smoothness:
+            interfaces = declared | facets_at_junctions(geometry, declared)
         self.interfaces = interfaces
         self.skeleton, order = Skeleton(geometry, interfaces), np.argsort(geometry.keys, axis=1)
         self.dofmap = dofmap = DofMap(self.skeleton, layout(element), order, components)
         self.ties: Ties | None = None
         if self.skeleton.has_interfaces:
-            self.ties = Ties(geometry, self.skeleton, interfaces, layout(element), dofmap)
+            self.ties = Ties(geometry, self.skeleton, interfaces, declared, layout(element), dofmap)
         self.comm = geometry.comm
         self.dim, self.degree, self.smoothness = element
         self.layout, self.components = layout(element), dofmap.bs

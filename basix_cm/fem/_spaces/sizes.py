@@ -2,6 +2,8 @@
 
 from math import perm
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..._simplex.geometry import edge_lengths
@@ -22,3 +24,11 @@ def dof_sizes(field: Field) -> np.ndarray:
     sums = np.column_stack([np.bincount(dofs, w, size) for w in (logarithms.ravel(), None)])
     total, cells = share(field.dofmap.index_map, sums.astype(float), add_ghosts=True).T
     return np.repeat(np.exp(total / cells), field.components)
+
+
+def component_units(comm: MPI.Comm, samples: np.ndarray) -> np.ndarray:
+    """Powers of two that bring data (component, ...) to one size, but for rounding. Collective."""
+    if len(samples) == 1:
+        return np.ones(1)
+    sizes = np.max(comm.allgather([np.abs(part).max(initial=0) for part in samples]), axis=0)
+    return np.ldexp(1.0, np.frexp(np.where(sizes > 1e-13 * sizes.max(), sizes, sizes.max()))[1])

@@ -13,7 +13,8 @@ from ..._combinatorics.family import complement, entities
 from ..._combinatorics.multiindex import ragged_arange
 from .._base import compat
 from .._base.geometry import Geometry, local_entities
-from .._base.parallel import Route, anywhere, local_size, offset
+from .._base.parallel import Route, anywhere, local_size, offset, share
+from .._base.shapes import OrientedCells
 
 
 class Skeleton:
@@ -39,6 +40,16 @@ class Skeleton:
         """The nodes (cell, entity) that local vertices (cell, entity, vertex) span."""
         local = local_entities(self._geometry.dim, local_vertices)
         return self.of_cells[local_vertices.shape[2] - 1][cells[:, None], local]
+
+    def first(self, side: OrientedCells, entity_dim: int) -> np.ndarray:
+        """The node on each cell's first vertices."""
+        return self.at(side.cells, side.order[:, None, : entity_dim + 1])[:, 0]
+
+    def summed(self, side: OrientedCells, entity_dim: int, values: np.ndarray) -> np.ndarray:
+        """The sums (node, ...) of values (cell, ...) at those nodes, over all ranks. Collective."""
+        sums = np.zeros((local_size(self.index_maps[entity_dim]), *values.shape[1:]))
+        np.add.at(sums, self.first(side, entity_dim), values)
+        return share(self.index_maps[entity_dim], sums, add_ghosts=True)
 
     def _level(self, entity_dim: int) -> tuple[IndexMap, np.ndarray, np.ndarray]:
         """The index map, the nodes of the cells, and the size of each local family."""

@@ -86,7 +86,7 @@ class FunctionSpace(NotStock, ufl.FunctionSpace):
 
     def clone(self) -> FunctionSpace:
         """An equal but distinct space, to tell two blocks of a problem apart."""
-        return FunctionSpace(self._field.geometry, self.ufl_element(), self._field.interfaces)
+        return FunctionSpace(self._field.geometry, self.ufl_element(), self._field.declared)
 
     def sub(self, i: int) -> Component:
         """One component, to put conditions on; tensors are counted row by row."""

@@ -54,6 +54,7 @@ class Ties:
         geometry: Geometry,
         skeleton: Skeleton,
         interfaces: np.ndarray,
+        declared: np.ndarray,
         layout: Layout,
         dofmap: DofMap,
     ) -> None:
@@ -61,10 +62,11 @@ class Ties:
         self.knots: list[Knot] = []
         self.complaint, planes = None, Planes(geometry, geometry.sides(interfaces))
         if geometry.dim > 1 and (smoothness := layout.element.smoothness):
-            every = np.ones(len(planes.normals), dtype=bool)
+            own = planes.select(rows := declared[planes.side.facets])
+            every = np.ones(rows.sum(), dtype=bool)
             masks = every[:, None] * (2 ** (smoothness + 1) - 1)
-            creases = Creases(geometry, skeleton, smoothness, planes, masks, every)
-            self.complaint = creases.complaint()
+            self.complaint = Creases(geometry, skeleton, smoothness, own, masks, every).complaint()
+            planes.normals[rows] = own.normals
         planes = planes.select(~geometry.curved_facets[planes.side.facets])
         numbers = geometry.facet_numbers(planes.side)[:, 0]
         for d in range(geometry.dim):

@@ -94,9 +94,16 @@ class CornerForces:
         forces = {role: self._forces(role, block, component) for role, block in roles.items()}
         derivatives = dict.fromkeys(d for each in forces.values() for d in each)
         for side, derivative in ((side, d) for side in (0, 1) for d in derivatives):
+            # Sectors are joined by their interfaces, so those hold the value that they share.
+            own, other = ridges.faces[side], ridges.faces[1 - side]
+            weight: Scalar = 0.5 + 0.5 * (own.is_interface - other.is_interface)
+            if ridges.across and penalty:
+                weight = penalty.flux_weight(graph, component, 1 - side)
+            factors = {
+                role: Factor(block, component, side, derivative) for role, block in roles.items()
+            }
             defects = {
-                role: self._defect(weak, ridges, role, Factor(block, component, side, derivative))
-                for role, block in roles.items()
+                r: self._defect(weak, ridges, r, each, weight) for r, each in factors.items()
             }
             sign = 1.0 if ridges.across else -1.0
             pairs = [
@@ -111,19 +118,21 @@ class CornerForces:
             total = graph.add(total, both)  # type: ignore[assignment]
         return total
 
-    def _defect(self, weak: WeakFacets, ridges: Ridges, role: int, factor: Factor) -> Scalar:
-        """d of the test or the trial function, on the factor's side."""
+    def _defect(
+        self, weak: WeakFacets, ridges: Ridges, role: int, factor: Factor, weight: Scalar
+    ) -> Scalar:
+        """d of the test or the trial function on the factor's side, which has `weight` in means."""
         graph, functions, side = self._graph, self._functions[role], factor.side
         own, other = ridges.faces[side], ridges.faces[1 - side]
         mask = other.prescribed[factor.component]
-        # Sectors are joined by their interfaces, so those hold the value that they share.
-        weight = 0.5 + 0.5 * (own.is_interface - other.is_interface)
 
         def on(side: int, factor: Factor) -> Scalar:
             return jets.value(graph, functions, factor._replace(side=side))
 
         def mean(factor: Factor) -> Scalar:
-            return graph.dot([weight, 1 - weight], [on(side, factor), on(1 - side, factor)])
+            return graph.dot(
+                [weight, graph.subtract(1.0, weight)], [on(s, factor) for s in (side, 1 - side)]
+            )
 
         def lack(factor: Factor) -> Scalar:
             there = factor._replace(side=1 - side)

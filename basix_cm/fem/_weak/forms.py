@@ -28,12 +28,14 @@ class Completed(NamedTuple):
     penalties: Iterable[Penalty] = ()
     #: Whether every prescribed trace on a curved facet has a term.
     imposes_conditions: bool = True
-    steps: Steps | None = None
+    #: One warning of theirs is enough.
+    steps: Sequence[Steps] = ()
 
     def update(self, only_if_needed: bool = False) -> bool:
         """Fit the penalties to the present data, and say if they changed. Collective."""
-        if self.steps:
-            self.steps.check()
+        if any(steps.check() for steps in self.steps):
+            for steps in self.steps:
+                steps.silence()
         if self.penalties:
             self.with_data.prepare()
         return any([penalty.update(only_if_needed) for penalty in self.penalties])
@@ -60,7 +62,7 @@ class WeakTerms:
 
     def bilinear(self, form: Form, penalise: bool = True, hold: bool = True) -> Completed:
         """`hold` gives a large penalty to the prescribed traces that the form has no flux for."""
-        steps = Steps(form, alone=hold) if penalise and form.is_square else None
+        steps = [Steps(form, alone=hold)] if penalise and form.is_square else []
         if not self._needed:
             return Completed(form, form, steps=steps)
         graph, trial = form.inputs.graph, [Source(field, np.empty(0)) for field in form.fields[1]]
@@ -93,7 +95,8 @@ class WeakTerms:
         hold: bool = True,
     ) -> Completed:
         """Whatever the given Jacobian is, its weak terms are the exact ones of the residual."""
-        steps = Steps(jacobian, alone=True) if jacobian else None
+        steps = [Steps(jacobian, alone=True)] if jacobian else []
+        steps.append(Steps(residual, False, residual.inputs.sources_among(functions)))
         if not self._needed:
             return Completed(jacobian or residual, residual, steps=steps)
         unknowns = [residual.inputs.source_of(function) for function in functions]

@@ -15,8 +15,7 @@ import numpy as np
 
 from ..._simplex.normal_coordinates import NormalCoordinates
 from ..._simplex.series import graded, place
-from .._base.parallel import local_size, share
-from .._base.shapes import OrientedCells
+from .._base.shapes import OrientedCells, at_entities
 from .._conditions.curved import CurvedBoundary
 from .._forms.by_parts import derivatives_of, multiplicity
 from .._forms.expansion import Factor
@@ -25,7 +24,6 @@ from .._forms.leaves import SampleLeaf, Source
 from .._forms.rules import Rule
 from .._spaces.fields import SmoothField
 from . import jets
-from .ridges import at_entities
 
 #: Facets that meet at less than 11° are taken for one surface.
 _CREASE = 1e-2
@@ -41,7 +39,7 @@ class _OnNodes:
     array: np.ndarray
 
     def read(self, side: OrientedCells) -> np.ndarray:
-        return self.array[self.rows[_nodes(self.field, side, self.entity_dim)]]
+        return self.array[self.rows[self.field.skeleton.first(side, self.entity_dim)]]
 
 
 class HeldJets:
@@ -78,7 +76,7 @@ class HeldJets:
 
     def holds(self, side: OrientedCells) -> np.ndarray:
         """Which of the cells begin with an entity of a curved facet with conditions."""
-        return self._held[_nodes(self._field, side, self.rule.entity_dim)]
+        return self._held[self._field.skeleton.first(side, self.rule.entity_dim)]
 
     def defect(
         self, graph: Graph, functions: Sequence[Source], factor: Factor, data: bool
@@ -107,11 +105,7 @@ class HeldJets:
         return NormalCoordinates(cells, self.rule.points, self._field.smoothness)
 
     def _summed(self, side: OrientedCells, values: np.ndarray) -> np.ndarray:
-        """Over the facets at each node, on all ranks."""
-        index_map = self._field.skeleton.index_maps[self.rule.entity_dim]
-        sums = np.zeros((local_size(index_map), *values.shape[1:]))
-        np.add.at(sums, _nodes(self._field, side, self.rule.entity_dim), values)
-        return share(index_map, sums, add_ghosts=True)
+        return self._field.skeleton.summed(side, self.rule.entity_dim, values)
 
     def _inverted(self, sums: np.ndarray) -> np.ndarray:
         exponents = graded(self._field.dim, self._field.smoothness)
@@ -125,7 +119,3 @@ class HeldJets:
     def _solved(self, values: np.ndarray) -> np.ndarray:
         solved = self._inverse @ self._summed(self._side, values)[self._held]
         return np.concatenate([solved, np.zeros((1, *solved.shape[1:]))])
-
-
-def _nodes(field: SmoothField, side: OrientedCells, entity_dim: int) -> np.ndarray:
-    return field.skeleton.at(side.cells, side.order[:, None, : entity_dim + 1])[:, 0]

@@ -99,7 +99,20 @@ class Nitsche:
             if each.kind == "vertex" and not each.is_local:
                 self.integrands += ends.of_points(each)
             for states, part in by_weakness(each, every) if each.kind == "interior_facet" else ():
+                if penalise and hold:
+                    self._refuse_shells(part, states[: len(self._tests)])
                 self.integrands += ends.of_rib(part, dict(zip(every, states, strict=True)))
+
+    def _refuse_shells(self, integrand: Integrand, states: list[Traces | None]) -> None:
+        """Their moments would need terms between the four cells at each curved edge."""
+        for test, _ in integrand.terms if self._geometry.dim == 3 else ():
+            weak = test and states[test.block] and self._tests[test.block]
+            if test and weak and sum(test.derivative) > weak.field.smoothness:
+                raise NotImplementedError(
+                    f"In 3D, dS terms on curved facets may have derivatives of the test function "
+                    f"up to order {weak.field.smoothness}. Mesh a stiff shell as a layer of cells "
+                    "between interfaces, or restrict the term to flat facets."
+                )
 
     def _blocks(self, weak: WeakFacets) -> list[int | None]:
         """Its place among the test blocks, and among the trial blocks."""
@@ -124,14 +137,20 @@ class Nitsche:
         graph, total = self._graph, 0.0
         test, trial = self._blocks(weak)
 
+        def weights(component: int) -> list[Scalar]:
+            if sides == 2 and traces.held and test in self.penalties:
+                return [self.penalties[test].flux_weight(graph, component, s) for s in (0, 1)]
+            return [1 / sides] * sides
+
         def mean(flux: Callable[[Factor], Scalar], factor: Factor) -> Scalar:
             values = [flux(factor._replace(side=side)) for side in range(sides)]
-            return graph.dot([1 / sides] * sides, values)
+            return graph.dot(weights(factor.component), values)
 
         def constant(factor: Factor) -> Scalar:
             table = self.penalties[factor.block].table(factor.component, sum(factor.derivative))
             values = [graph.leaf(TableLeaf(table, side)) for side in range(sides)]
-            return graph.dot([multiplicity(factor.derivative) / sides**2] * sides, values)
+            squares = [graph.multiply(weight, weight) for weight in weights(factor.component)]
+            return graph.multiply(multiplicity(factor.derivative), graph.dot(squares, values))
 
         for component, mask in enumerate(traces.prescribed if sides == 1 else traces.coupled):
             orders = max(

@@ -22,7 +22,7 @@ from .._base.parallel import anywhere, collective_errors
 from .._forms.by_parts import multiplicity
 from .._forms.expansion import Factor
 from .._forms.graph import Graph, Program, Scalar
-from .._forms.leaves import Source, Table, reading
+from .._forms.leaves import Source, Table, TableLeaf, reading
 from .._forms.rules import Rule
 from .._forms.sampling import Scalars
 from .._forms.terminals import Inputs
@@ -41,6 +41,9 @@ _MAX_SPREAD = 1e4
 #: and a leading coefficient that depends on the solution is given room to grow.
 _KEPT_BETWEEN = (0.75, 4)
 _HEADROOM = 3
+#: Up to this ratio of stiffness the two sides of an interface have equal shares in the flux.
+_CONTRAST = 100.0
+_TINY = 1e-150
 
 Bilinear = dict[tuple[Factor, Factor], Scalar]
 #: Test block and component, trial block, and the two orders.
@@ -87,6 +90,22 @@ class Penalty:
     def table(self, component: int, order: int) -> Table:
         """The constants of one order; `update` fills them in."""
         return self._tables.setdefault((component, order), Table(np.zeros(self._weak.shape)))
+
+    def flux_weight(self, graph: Graph, component: int, side: int) -> Scalar:
+        """A side's share in the mean flux across an interface: a half, unless it is far stiffer.
+
+        Each side needs its own constant times its share squared. So a rigid insert cannot force
+        its penalty on its soft neighbour, which would lock.
+        """
+        table = self.table(component, 0)
+        own, other = (
+            graph.add(graph.apply(np.abs, graph.leaf(TableLeaf(table, s))), _TINY)
+            for s in (side, 1 - side)
+        )
+        ratio = graph.apply(np.divide, own, other)
+        excess = graph.apply(np.maximum, graph.multiply(1 / _CONTRAST, ratio), 1.0)
+        odds = graph.apply(np.minimum, excess, graph.multiply(_CONTRAST, ratio))
+        return graph.apply(np.divide, 1.0, graph.add(1.0, graph.apply(np.sqrt, odds)))
 
     def update(self, only_if_needed: bool = False) -> bool:
         """Work the constants out from the present data, and say if they changed. Collective."""

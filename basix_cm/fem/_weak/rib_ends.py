@@ -11,6 +11,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .._base.shapes import at_entities
 from .._forms.by_parts import multiplicity
 from .._forms.calculus import substitute
 from .._forms.expansion import Factor
@@ -22,7 +23,6 @@ from .._forms.terminals import Inputs
 from . import jets
 from .along_facets import Jet, ridge_forces
 from .facets import Traces, WeakFacets
-from .ridges import at_entities
 
 
 class RibEnds:

@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._combinatorics.family import complement, entities
 from ..._simplex.projection import collapsed_rule
 from .._base.geometry import Geometry
 from .._base.halo import facet_pairs, introduce
 from .._base.parallel import anywhere
-from .._base.shapes import OrientedCells, rounding_distance
+from .._base.shapes import OrientedCells, at_entities, rounding_distance
 from .._spaces.fields import SmoothField
 
 
@@ -55,7 +54,7 @@ def weak_ridges(field: SmoothField, prescribed: np.ndarray) -> tuple[list[Ridges
             found.append(Ridges((first, second), [side.select(chosen) for side in sides], across))
 
     side = at_entities(geometry.sides(bounds), geometry.dim - 2)
-    nodes = field.skeleton.at(side.cells, side.order[:, None, :-2])[:, 0].astype(np.int32)
+    nodes = field.skeleton.first(side, geometry.dim - 2).astype(np.int32)
     numbers = field.skeleton.index_maps[geometry.dim - 2].local_to_global(nodes)
     notes = np.column_stack([natural[side.facets], _is_bent(geometry, side), states[side.facets]])
     beyond, leading, theirs = introduce(
@@ -83,14 +82,6 @@ def by_state(field: SmoothField, states: np.ndarray) -> list[tuple[tuple[int, ..
     """Each state that a facet has on any rank, with this rank's facets. Collective."""
     distinct = np.unique(np.concatenate(field.comm.allgather(np.unique(states, axis=0))), axis=0)
     return [(tuple(s.tolist()), np.flatnonzero(np.all(states == s, axis=1))) for s in distinct]
-
-
-def at_entities(side: OrientedCells, entity_dim: int) -> OrientedCells:
-    """Each facet once for each of its ridges or vertices, which then comes first."""
-    dim = side.order.shape[1] - 1
-    orders = [(*first, *complement(dim - 1, first), dim) for first in entities(dim - 1, entity_dim)]
-    repeated = side.select(np.repeat(np.arange(len(side.cells)), len(orders)))
-    return repeated._replace(order=side.order[:, orders].reshape(-1, dim + 1))
 
 
 def _is_bent(geometry: Geometry, side: OrientedCells) -> np.ndarray:

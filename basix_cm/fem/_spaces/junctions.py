@@ -1,0 +1,57 @@
+"""Where a fillet runs into a flat side, or into a curve of another radius.
+
+On a supported edge u = 0 gives u_tt = κ u_n, so the Hessian jumps where the curvature κ does. A
+space with one Hessian at each vertex would lock there. So the facets through such vertices are
+made interfaces, and each cell has its own.
+"""
+
+import numpy as np
+
+from ..._combinatorics.multiindex import multinomials
+from ..._simplex.normal_coordinates import NormalCoordinates
+from .._base.geometry import Geometry
+from .._base.parallel import anywhere
+from .._base.shapes import at_entities
+from .creases import KINK, extent
+from .skeleton import Skeleton
+
+#: The least jump that counts, relative to the curvature and to that of a circle across the mesh.
+_JUMP = 0.1
+#: Surfaces of low degree miss their curvature by much, and in 3D a false junction is costly.
+_JUMP_ON_ROUGH_SURFACES = 0.7
+_ROUGH_BELOW_DEGREE = 6
+
+
+def facets_at_junctions(geometry: Geometry, interfaces: np.ndarray) -> np.ndarray:
+    """Interior facets (cell, opposite vertex) at junctions of the boundary or of `interfaces`.
+
+    Collective.
+    """
+    dim, none = geometry.dim, np.zeros_like(interfaces)
+    if dim == 1 or not geometry.has_curves:
+        return none
+    skeleton = Skeleton(geometry, none)
+    side = at_entities(geometry.sides(geometry.exterior | interfaces), dim - 2)
+    middle = np.pad(np.full((1, dim - 1), 1 / (dim - 1)), ((0, 0), (0, 2)))
+    distance = NormalCoordinates(geometry.curved(side), middle, 2).distance()[:, 0]
+    normal, bending = distance[:, 1 : dim + 1], distance[:, dim + 1 :] * multinomials(dim, 2) ** 0.5
+
+    def spread(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of values times the normal, which has either sign: their largest jump, and their size."""
+        tensors = (normal[:, :, None] * values[:, None]).reshape(-1, dim * values.shape[1])
+        columns = np.column_stack([np.ones(len(values)), np.sum(tensors**2, axis=1), tensors])
+        sums = skeleton.summed(side, dim - 2, columns)[skeleton.first(side, dim - 2)]
+        square, mean = sums[:, 1] / sums[:, 0], sums[:, 2:] / sums[:, :1]
+        return 2 * np.sqrt(np.abs(square - np.sum(mean**2, axis=1))), np.sqrt(square)
+
+    (turn, _), (jump, curvature) = spread(normal), spread(bending)
+    rough = dim == 3 and geometry.degree < _ROUGH_BELOW_DEGREE
+    scale = np.maximum(curvature, 1 / extent(geometry))
+    found = (turn < 2**0.5 * KINK) & (jump > (_JUMP_ON_ROUGH_SURFACES if rough else _JUMP) * scale)
+    if not anywhere(geometry.comm, found.any()):
+        return none
+    junctions = side.select(found)
+    ends = [junctions._replace(order=junctions.order[:, end:]) for end in range(dim - 1)]
+    counts = sum(skeleton.summed(each, 0, np.ones((found.sum(), 1)))[:, 0] for each in ends)
+    marked = np.asarray(counts)[skeleton.of_cells[0]] > 0
+    return (marked.sum(axis=1, keepdims=True) > marked) & ~geometry.exterior

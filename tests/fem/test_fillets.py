@@ -1,0 +1,82 @@
+"""Supported edges whose curvature jumps. Smooth manufactured solutions would hide their locking."""
+
+from functools import cache
+
+import dolfinx.fem.petsc
+import numpy as np
+import parts
+import pytest
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import GhostMode, exterior_facet_indices
+from meshes import COMM, kirchhoff, space, wall
+from ufl import dot, dx, grad
+
+import basix_cm
+from basix_cm import fem as cm
+
+
+def outline(occ):
+    return occ.addRectangle(-1, -0.6, 0, 2, 1.2, roundedRadius=0.5)
+
+
+def onto_outline(x):
+    centre = np.vstack([np.clip(x[0], -0.5, 0.5), np.clip(x[1], -0.1, 0.1), x[2]])
+    return centre + 0.5 * (x - centre) / np.maximum(np.linalg.norm(x - centre, axis=0), 1e-300)
+
+
+@cache
+def volume_under_the_plate():
+    """By stock DOLFINx: with ν = 1 the plate is two Poisson problems, and ∫ w is ∫ (Δw)²."""
+    mesh = parts.part(2, outline, size=0.08, order=3).mesh
+    Q = fem.functionspace(mesh, ("P", 3))
+    u, v = ufl.TrialFunction(Q), ufl.TestFunction(Q)
+    mesh.topology.create_connectivity(1, 2)
+    held = fem.locate_dofs_topological(Q, 1, exterior_facet_indices(mesh.topology))
+    moment = dolfinx.fem.petsc.LinearProblem(
+        dot(grad(u), grad(v)) * dx,
+        v * dx,
+        bcs=[fem.dirichletbc(0.0, held, Q)],
+        petsc_options_prefix="fillet_",
+        petsc_options={
+            "ksp_type": "preonly",
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": "mumps",
+        },
+    ).solve()
+    return COMM.allreduce(fem.assemble_scalar(fem.form(moment**2 * dx)))
+
+
+def volume(V, bcs, measure=dx):
+    a, L = kirchhoff(V, 1.0) * measure, ufl.TestFunction(V) * measure
+    return cm.integrate(cm.LinearProblem(a, L, bcs).solve() * measure)
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_supported_plate_with_rounded_corners(order):
+    mesh = parts.part(2, outline, size=0.2, order=order, ghost=GhostMode.none).mesh
+    V = space(cm.curve(mesh) if order == 1 else mesh)
+    assert volume(V, [cm.simply_supported(V)]) == pytest.approx(volume_under_the_plate(), rel=1e-3)
+
+
+def test_an_inner_support_with_rounded_corners():
+    def draw(occ):
+        occ.fragment([(2, occ.addRectangle(-1.5, -1, 0, 3, 2))], [(2, outline(occ))])
+
+    part = parts.part(2, draw, [onto_outline], 0.2)
+    mesh, support = part.curved(), part.surfaces[0][1]
+    V = cm.functionspace(mesh, basix_cm.ufl.element("triangle"), interfaces=support)
+    region = ufl.Measure("dx", mesh, subdomain_data=part.cell_tags)
+    a = kirchhoff(V, 1.0) * region(2) + 1e-6 * kirchhoff(V) * region(3)
+    L = ufl.TestFunction(V) * region(2)
+    uh = cm.LinearProblem(a, L, [cm.simply_supported(V, support), cm.clamped(V)]).solve()
+    assert cm.integrate(uh * region(2)) == pytest.approx(volume_under_the_plate(), rel=1e-3)
+
+
+@pytest.mark.slow
+def test_the_same_plate_as_a_solid_between_sliding_caps():
+    part = parts.part(3, lambda occ: occ.extrude([(2, outline(occ))], 0, 0, 0.5), [onto_outline])
+    V = space(part.curved())
+    caps = np.concatenate([wall(V.mesh, 2, 0), wall(V.mesh, 2, 0.5)])
+    bcs = [cm.simply_supported(V, part.surfaces[0][1]), cm.dirichletbc(V, (None, 0), caps)]
+    assert 2 * volume(V, bcs) == pytest.approx(volume_under_the_plate(), rel=1e-3)
