@@ -96,7 +96,7 @@ def test_a_slanted_rib_meets_any_data(dim, smoothness, given, bound):
     u, v, size = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(mesh, 2.0)
     exact = size * ufl.sin(2 * x[0] + x[1]) * ufl.exp(x[dim - 1])
     a, L = manufactured(V, exact)
-    zero_at_ends = (3 + x[0]) * v + len(given[1:]) * x[0] * (v.dx(0) + v.dx(1))
+    zero_at_ends = (3 + x[0]) * v + len(given[1:]) * x[0] * v.dx(0)
     a += beam(u, v, smoothness + 1) * rib + energy(V, 0)
     L += (beam(exact, v, smoothness + 1) + avg(zero_at_ends.dx(0))) * rib + exact * v * dx
     problem = cm.LinearProblem(a, finely(L, V), [cm.dirichletbc(V, traces(exact, mesh, given))])

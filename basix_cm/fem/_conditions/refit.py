@@ -25,8 +25,6 @@ from .least_squares import LeastSquares
 
 #: A fit that is within this factor of the best is kept.
 _NEARLY_BEST = 1.9
-#: At their degrees, rounding keeps even the least regularised fit a tenth above the best.
-_NEARLY_BEST_ABOVE_C1 = 1.7
 #: The weight of higher traces in a joint fit, and of their change in a fit without them, where
 #: a shallow crease would otherwise blow them up.
 _TOGETHER = 1e3
@@ -135,7 +133,10 @@ class Refit:
         wild = self._boundary.has_shallow_creases or self._field.smoothness > 1
         *trials, _ = product((*_REGULARISATIONS * wild, _LEAST_REGULARISATION), ways)
         fits = (fitted(together, regularisation) for regularisation, together in trials)
-        allowed = (_NEARLY_BEST if self._field.smoothness < 2 else _NEARLY_BEST_ABOVE_C1) * least
+        allowed = _NEARLY_BEST * least
+        if self._field.smoothness > 1:
+            # Rounding keeps `best` well above the best, but `outside` is known exactly.
+            allowed = np.sqrt(allowed**2 - (_NEARLY_BEST**2 - 1) * comm.allreduce(outside))
         return next((fit for fit in fits if error(fit) <= allowed), best)
 
     @cached_property

@@ -75,7 +75,7 @@ def _refine_iteratively(inverse: Inverse, residual: Residual, values: np.ndarray
         )
     first, iterations, previous = history[0], ksp.getIterationNumber(), np.inf
     # The slack keeps rounding from starting a pass that has nothing to gain.
-    ksp.setTolerances(atol=max(atol, 1.5 * rtol * first))
+    ksp.setTolerances(atol=max(atol, 1.5 * rtol * first), rtol=max(rtol, inverse.rounding))
     try:
         for _ in range(_MAX_STEPS):
             values += inverse.solve(residual(values))
@@ -88,5 +88,5 @@ def _refine_iteratively(inverse: Inverse, residual: Residual, values: np.ndarray
                 break
             previous = remaining
     finally:
-        ksp.setTolerances(atol=atol)
+        ksp.setTolerances(atol=atol, rtol=rtol)
     ksp.setIterationNumber(iterations)
