@@ -21,9 +21,9 @@ TIME_STEPS = {
 #: The split form gets a new Jacobian after so many iterations. The last is too many in 1D.
 LAGS = (15, 40, 1000)
 #: Our (n, degree) above the least degree.
-HIGHER = ((2, 11), (3, 10), (2, 13), (3, 11))
+HIGHER = ((2, 11), (2, 12), (3, 10), (2, 13), (3, 11))
 #: NGSolve's fastest (n, degree) on hexahedra; tetrahedra are slower at each error.
-NGSOLVE_CUBES = ((2, 5), (1, 8), (2, 7), (1, 10), (3, 7), (2, 9))
+NGSOLVE_CUBES = ((2, 5), (1, 8), (2, 6), (1, 9), (3, 5), (2, 7), (1, 10), (3, 7), (2, 9))
 NGSOLVE_DISCS = ((0.5, 6, 8), (0.4, 5, 8), (0.3, 5, 7))
 #: Stock DOLFINx's sizes for each degree.
 PENALTY_RUNS = {6: (2, 3, 4, 5), 9: (1, 2)}

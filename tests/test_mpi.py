@@ -32,16 +32,26 @@ def test_one_two_and_three_ranks_give_the_same_numbers():
     assert more == [pytest.approx(one, rel=1e-9, abs=0)] * 2
 
 
+#: These measure rates and digits at length, on paths that quicker tests take too.
+ACCURACY = (
+    "test_reference or test_properties or test_triangle or full_order or clamped_l or morleys or "
+    "takes_its_shear or singular_solutions or rounded or rigid_modes or drops_and_noise or "
+    "lost_digits or slivers or ramp"
+)
+
+
 @pytest.mark.parametrize(
     ("ranks", "selection"),
-    [(2, ""), (3, "test_errors or (rank_without and not 3-)"), slow(3, "")],
-    ids=["2", "3, errors and idle ranks", "3"],
+    [(2, f"not ({ACCURACY})"), slow(2, ACCURACY), slow(3, "")],
+    ids=["2", "2, accuracy", "3"],
 )
 def test_the_dolfinx_tests_pass(ranks, selection, tmp_path):
     # Ranks that share a temporary folder race to clean it.
     own_folder = f"--basetemp={tmp_path}/{{rank}}"
     options = ["-q", "-x", "-p", "no:cacheprovider", own_folder, "-k", selection]
-    assert on_ranks(ranks, "-m", "pytest", "tests/fem", *options).stdout.count(" passed") == ranks
+    limit = {"MPIEXEC_TIMEOUT": "5000"} if ranks > 2 else {}
+    printed = on_ranks(ranks, "-m", "pytest", "tests/fem", *options, **limit).stdout
+    assert printed.count(" passed") == ranks
 
 
 ONE_RANK_ALONE = """

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from known import slow
 from meshes import COMM, derivatives, random_function, slanted, space
 from ufl import avg, div, dot, grad, inner, jump
 
@@ -181,7 +182,7 @@ def test_vector_form():
 
 
 @pytest.mark.skipif(COMM.size > 1, reason="forms dense matrices")
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [2, slow(3)])
 def test_every_entry_of_the_matrix(dim):
     V = space(slanted(dim, 4 - dim, walls=True))
     function, columns = cm.Function(V), []

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx.mesh import CellType, GhostMode
-from known import kuhn_grid
+from known import kuhn_grid, slow
 from meshes import (
     COMM,
     box,
@@ -225,7 +225,7 @@ def test_a_mesh_without_ghost_cells(dim):
 
 
 @pytest.mark.parametrize("share", ["nothing", "the interior"])
-@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("dim", [2, slow(3)])
 def test_a_rank_without_cells_or_boundary(share, dim):
     def destinations(comm, parts, cell_types, topology):
         cells = np.asarray(topology[0]).reshape(-1, dim + 1)
