@@ -1,5 +1,6 @@
 """The clock and the model problem that the benchmark cases share."""
 
+import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,13 +9,19 @@ from mpi4py import MPI
 
 import dolfinx
 import ufl
+from harness import HERE, machine
 from ufl.core.expr import Expr
 
 from basix_cm import fem as cm
 
 #: Stock DOLFINx compiles its forms with full optimisation.
 COMPILER = {
-    "jit_options": {"cffi_extra_compile_args": ["-O3", "-march=native"], "timeout": 1200},
+    "jit_options": {
+        "cffi_extra_compile_args": ["-O3", "-march=native"],
+        # FFCx's cache does not know the processor, and another's native code would crash.
+        "cache_dir": HERE.parent / "output" / "compiled" / re.sub(r"\W+", "_", machine()),
+        "timeout": 1200,
+    },
     "form_compiler_options": {"table_atol": 1e-14, "table_rtol": 1e-14},
 }
 

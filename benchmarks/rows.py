@@ -39,6 +39,8 @@ def took(figures: Figures) -> str:
 
 def speed(ours: Figures, theirs: Figures, key: str = "seconds") -> str:
     ratio = theirs[key] / ours[key]
+    if abs(ratio - 1) < 0.05:
+        return "as fast"
     return f"{ratio:.1f} times faster" if ratio >= 1 else f"{1 / ratio:.1f} times slower"
 
 
