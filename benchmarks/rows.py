@@ -146,7 +146,7 @@ def plot(curves: dict[str, list[Figures]]) -> None:
     axes.set_title("Clamped cube: space, assembly and solve")
     axes.xaxis.set_minor_formatter(NullFormatter())
     axes.grid(alpha=0.3)
-    axes.legend(loc="lower left")
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncols=2, frameon=False)
     figure.savefig(DOCS / "images" / "error_against_time.png", dpi=110, bbox_inches="tight")
 
 
