@@ -37,6 +37,7 @@ def test_biharmonic(demo):
     assert list(Path("output/biharmonic.bp").iterdir())
 
 
+@pytest.mark.slow
 def test_triharmonic(demo):
     assert demo("triharmonic").error == pytest.approx(known_errors(2)[0][0], rel=1e-4)
 

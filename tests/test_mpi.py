@@ -26,24 +26,23 @@ def on_ranks(ranks, *arguments, **variables):
     return result
 
 
-def test_one_two_and_three_ranks_give_the_same_numbers():
-    one, *more = (json.loads(on_ranks(n, "tests/figures_by_rank.py").stdout) for n in (1, 2, 3))
+@pytest.mark.parametrize("ranks", [slow(2), 3])
+def test_several_ranks_give_the_numbers_of_one(ranks):
+    one, more = (json.loads(on_ranks(n, "tests/figures_by_rank.py").stdout) for n in (1, ranks))
     assert len(one) == 15
-    assert more == [pytest.approx(one, rel=1e-9, abs=0)] * 2
+    assert more == pytest.approx(one, rel=1e-9, abs=0)
 
 
-#: These measure rates and digits at length, on paths that quicker tests take too.
-ACCURACY = (
-    "test_reference or test_properties or test_triangle or full_order or clamped_l or morleys or "
-    "takes_its_shear or singular_solutions or rounded or rigid_modes or drops_and_noise or "
-    "lost_digits or slivers or ramp"
+#: Those in which ranks talk most, or could leave each other waiting.
+QUICK = (
+    "test_errors or test_refine or test_seams or test_periodic or test_interfaces or test_fillets "
+    "or test_blocks or test_output or test_system or test_solver_options or test_forms or "
+    "test_curve.py or test_space or rank or dropped or springs or clamps_a_beam or stiff_stop"
 )
 
 
 @pytest.mark.parametrize(
-    ("ranks", "selection"),
-    [(2, f"not ({ACCURACY})"), slow(2, ACCURACY), slow(3, "")],
-    ids=["2", "2, accuracy", "3"],
+    ("ranks", "selection"), [(2, QUICK), slow(2, ""), slow(3, "")], ids=["2, quick", "2", "3"]
 )
 def test_the_dolfinx_tests_pass(ranks, selection, tmp_path):
     # Ranks that share a temporary folder race to clean it.

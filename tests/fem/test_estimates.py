@@ -312,6 +312,7 @@ def adapt(mesh, solve, most):
         mesh, _ = cm.refine(mesh, eta)
 
 
+@pytest.mark.slow
 def test_the_first_eigenvalue_of_the_clamped_l():
     def solve(mesh):
         V = space(mesh)

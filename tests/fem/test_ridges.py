@@ -73,7 +73,8 @@ def test_the_terms_at_such_a_corner_are_symmetric_and_definite():
     assert np.abs(matrix - matrix.T).max() < 1e-12 < scipy.linalg.eigvalsh(matrix)[0]
 
 
-@pytest.mark.parametrize("given", [(), slow((1,))], ids=["free", "sliding"])
+@pytest.mark.slow
+@pytest.mark.parametrize("given", [(), (1,)], ids=["free", "sliding"])
 def test_a_ball_takes_its_shear_in_either_form(given):
     mesh = parts.ball(ghost=GhostMode.none).curved(8)
     V, x = space(mesh), ufl.SpatialCoordinate(mesh)
@@ -83,8 +84,7 @@ def test_a_ball_takes_its_shear_in_either_form(given):
     assert max(found) < 2e-7
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("held", ["side", "caps"])
+@pytest.mark.parametrize("held", [slow("side"), "caps"])
 def test_a_cylinder_is_held_on_one_side_of_its_rims(held):
     part = parts.cylinder(1.0)
     mesh, side = part.curved(8), part.surfaces[0][1]
@@ -97,7 +97,7 @@ def test_a_cylinder_is_held_on_one_side_of_its_rims(held):
         n = ufl.as_vector([x, y, 0]) / ufl.sqrt(x * x + y * y)
         no_work = surface_divergence(twist, n) * over(mesh, side)
     facets = side if held == "side" else caps
-    assert max(errors_with_and_without(V, x**2 * y * z, (0,), facets, no_work)) < 1e-5
+    assert max(errors_with_and_without(V, x**2 * y * z, (0,), facets, no_work)) < 1e-7
 
 
 @pytest.mark.slow
