@@ -26,7 +26,7 @@ def on_ranks(ranks, *arguments, **variables):
     return result
 
 
-@pytest.mark.parametrize("ranks", [slow(2), 3])
+@pytest.mark.parametrize("ranks", [2, slow(3)])
 def test_several_ranks_give_the_numbers_of_one(ranks):
     one, more = (json.loads(on_ranks(n, "tests/figures_by_rank.py").stdout) for n in (1, ranks))
     assert len(one) == 15
