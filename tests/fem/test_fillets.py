@@ -80,3 +80,10 @@ def test_the_same_plate_as_a_solid_between_sliding_caps():
     caps = np.concatenate([wall(V.mesh, 2, 0), wall(V.mesh, 2, 0.5)])
     bcs = [cm.simply_supported(V, part.surfaces[0][1]), cm.dirichletbc(V, (None, 0), caps)]
     assert 2 * volume(V, bcs) == pytest.approx(volume_under_the_plate(), rel=1e-3)
+
+
+def test_a_sixth_order_form_with_a_free_slope_is_warned_of():
+    V = space(cm.curve(parts.part(2, outline).mesh), 2)
+    with pytest.warns(UserWarning, match="pins the slope"):
+        cm.ReducedSystem(V, [cm.dirichletbc(V, (0, None, 0))])
+    cm.ReducedSystem(V, [cm.dirichletbc(V, (0, 0))])

@@ -38,7 +38,7 @@ class Boundary:
         self.complaint, self.has_shallow_creases = None, False
         if field.dim > 1 and field.smoothness:
             creases = Creases(geometry, field.skeleton, field.smoothness, planes, masks[at], guess)
-            self.complaint = creases.complaint()
+            self.complaint = creases.complaint() or _pinned_slopes(field, masks)
             self.has_shallow_creases = creases.any_shallow_and_straight()
         self.planes = planes.select(~geometry.curved_facets[at])
         self.prescribed = masks[self.planes.side.facets]
@@ -73,3 +73,21 @@ class Boundary:
         return projection(self.field.dim - 1, degree, self.sampled_degree)(samples).transpose(
             0, 2, 3, 1
         )
+
+
+def _pinned_slopes(field: SmoothField, masks: np.ndarray) -> str | None:
+    """In H³ the Hessian cannot jump along the boundary, so u_tt = κ u_n pins u_n where κ does."""
+    if field.smoothness < 2:
+        return None
+    geometry = field.geometry
+    near = np.any(field.interfaces & ~field.declared, axis=1, keepdims=True)
+    side = geometry.sides(near & geometry.curved_facets & np.any(masks & 3 == 1, axis=2))
+    places = np.concatenate(field.comm.allgather(geometry.corners(side)[:1, :-1].mean(axis=1)))
+    if not len(places):
+        return None
+    return (
+        f"The curvature of a boundary with a given value and a free slope jumps near "
+        f"{places[0].round(6)}. A form of sixth order or more pins the slope at such a junction, "
+        "but curved facets do not hold it, so the result can be off by half. Prescribe the slope, "
+        "add a stiff spring on the gradient at the junctions, or make the curvature continuous."
+    )
