@@ -35,9 +35,8 @@ def test_several_ranks_give_the_numbers_of_one(ranks):
 
 #: Those in which ranks talk most, or could leave each other waiting.
 QUICK = (
-    "test_errors or test_refine or test_seams or test_periodic or test_interfaces or test_fillets "
-    "or test_blocks or test_output or test_system or test_solver_options or test_forms or "
-    "test_curve.py or test_space or rank or dropped or springs or clamps_a_beam or stiff_stop"
+    "test_errors or test_refine.py or test_seams or test_periodic or test_fillets or test_blocks "
+    "or test_output or test_system or rank_without or dropped or springs or clamps_a_beam"
 )
 
 

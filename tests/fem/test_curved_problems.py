@@ -63,7 +63,8 @@ def errors(V, exact, given, stiffness=1, **options):
     [
         *((1, given, False) for given in [(0, 1), (0,), (1,), ()]),
         (1, (0,), True),
-        *((2, given, False) for given in [(0, 1, 2), (0,), (1,), ()]),
+        (2, (0, 1, 2), False),
+        *(slow(2, given, False) for given in [(0,), (1,), ()]),
         (2, (0, 2), True),
         slow(2, (0, 1), True),
     ],

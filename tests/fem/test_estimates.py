@@ -325,6 +325,7 @@ def test_the_first_eigenvalue_of_the_clamped_l():
     assert 0.3 < ratios.min() < ratios.max() < 10
 
 
+@pytest.mark.slow
 def test_morleys_skew_plate():
     sides, warned = np.array([[1, 0], [np.cos(np.pi / 6), 0.5]]), []
 

@@ -108,6 +108,7 @@ def test_l_shape_eigenvalue_is_approached_from_above():
     assert errors[2] < 2e-3
 
 
+@pytest.mark.slow
 def test_cube_is_approached():
     errors = []
     for n in (2, 3):

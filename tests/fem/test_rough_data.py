@@ -137,6 +137,7 @@ def test_c2_p17_is_within_twice_the_best_fit_on_each_entity(kind, entity_dim):
     assert errors[0] < 2**2 * errors[1]
 
 
+@pytest.mark.slow
 def test_a_ramp_on_the_walls_of_a_cube():
     def wall_error(n):
         V = space(box(3, n))

@@ -1,6 +1,7 @@
 """The preconditioner's patches and cycles, by iteration counts and against the direct method."""
 
 import numpy as np
+import pytest
 import ufl
 from known import kuhn_grid
 from meshes import COMM, energy, from_arrays, norm, plate, slanted, space
@@ -15,6 +16,7 @@ def iterations(V, bcs):
     return iterative.solver.getIterationNumber()
 
 
+@pytest.mark.slow
 def test_slivers_cost_few_iterations():
     """Without merged patches they cost four times as many."""
     counts = []
