@@ -47,9 +47,9 @@ def volume_under_the_plate():
     return COMM.allreduce(fem.assemble_scalar(fem.form(moment**2 * dx)))
 
 
-def volume(V, bcs, measure=dx):
-    a, L = kirchhoff(V, 1.0) * measure, ufl.TestFunction(V) * measure
-    return cm.integrate(cm.LinearProblem(a, L, bcs).solve() * measure)
+def volume(V, bcs):
+    a, L = kirchhoff(V, 1.0) * dx, ufl.TestFunction(V) * dx
+    return cm.integrate(cm.LinearProblem(a, L, bcs).solve() * dx)
 
 
 @pytest.mark.parametrize("order", [1, 2])

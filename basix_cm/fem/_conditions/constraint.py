@@ -223,10 +223,8 @@ class SmoothConstraint(Constraint):
 
     def _at_vertices(self, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
         """The mean (node, column) of the values that are not NaN, over all ranks."""
-        index_map = self.field.skeleton.index_maps[0]
-        sums = np.zeros((local_size(index_map), 2, values.shape[1]))
-        np.add.at(sums, nodes, np.stack([np.nan_to_num(values), ~np.isnan(values)], axis=1))
-        total, count = np.moveaxis(share(index_map, sums, add_ghosts=True), 1, 0)
+        known = np.stack([np.nan_to_num(values), ~np.isnan(values)], axis=1)
+        total, count = np.moveaxis(self.field.skeleton.summed(0, nodes, known), 1, 0)
         return np.divide(total, count, where=count > 0, out=np.full_like(total, np.nan))
 
     def extend(self, array: np.ndarray, transpose: bool = False) -> None:

@@ -1,5 +1,6 @@
 """The degree of quadrature that an integrand needs, on straight and on curved cells."""
 
+from collections.abc import Callable
 from math import inf
 from weakref import WeakKeyDictionary
 
@@ -45,25 +46,22 @@ def estimated_degree(integrand: Expr) -> int:
 
 def polynomial_degrees(scalars: list[Scalar]) -> list[float]:
     """A bound on the degree of each scalar on a straight cell; infinite for no polynomial."""
-    degrees: dict[Scalar, float] = {}
-    for node in ancestors(scalars):
-        degrees[node] = _degree(node, [degrees.get(operand, 0) for operand in node.operands])
-    return [degrees.get(scalar, 0) for scalar in scalars]
+    return _degrees(scalars, _leaf_degree)
 
 
 def is_polynomial_in(sources: list[Source], scalars: list[Scalar]) -> bool:
+    return inf not in _degrees(scalars, lambda leaf: getattr(leaf, "source", None) in sources)
+
+
+def _degrees(scalars: list[Scalar], of_leaf: Callable[[Leaf], float]) -> list[float]:
     degrees: dict[Scalar, float] = {}
     for node in ancestors(scalars):
-        if node.operands:
-            degrees[node] = _degree(node, [degrees.get(operand, 0) for operand in node.operands])
-        else:
-            degrees[node] = getattr(node.operation, "source", None) in sources
-    return inf not in degrees.values()
+        operands = [degrees.get(operand, 0) for operand in node.operands]
+        degrees[node] = _degree(node, operands) if operands else of_leaf(node.operation)
+    return [degrees.get(scalar, 0) for scalar in scalars]
 
 
 def _degree(node: Node, operands: list[float]) -> float:
-    if not operands:
-        return _leaf_degree(node.operation)
     if node.operation is np.multiply:
         return sum(operands)
     if node.operation is np.add or (node.operation is np.divide and not operands[1]):

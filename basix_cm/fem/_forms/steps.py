@@ -59,14 +59,15 @@ class Steps:
             leading = list(dict.fromkeys(by_order[order]))
             if 0 < order <= field.element.radius(0) and _can_jump(leading, form.geometry):
                 self._watched.append((field, order, leading))
+        scalars = [c for *_, leading in self._watched for c in leading]
+        self._leaves = Program(scalars + [c for i in self._lines for c in i.terms.values()]).leaves
 
     def check(self) -> bool:
         """Warn, at most once, if the present coefficients jump; and say if it has."""
         if not self._watched and not self._lines:
             return False
         self._form.prepare()
-        scalars = [c for *_, leading in self._watched for c in leading]
-        leaves = Program(scalars + [c for i in self._lines for c in i.terms.values()]).leaves
+        leaves = self._leaves
         now = [leaf.constant.value for leaf in leaves if isinstance(leaf, ConstantLeaf)]
         now += [leaf.source.array for leaf in reading(leaves) if not _is_smooth(leaf)]
         same = bool(self._seen) and all(map(np.array_equal, self._seen[1:], now))

@@ -21,6 +21,7 @@ _SHALLOW = np.radians(55)
 KINK = 0.25
 #: By dimension, the root mean square from which they cost about a per cent, unless clamped.
 _HARMFUL_KINKS = {2: 0.05, 3: 0.02}
+#: Under a given curvature, a kink counts so many times more, divided by its relative size.
 _CURVATURE_FELT = 50
 #: A vertex rounded to 4 decimals on a unit domain is within this distance of its wall.
 _WALL_DISTANCE = 1.3e-4

@@ -32,6 +32,7 @@ def facets_at_junctions(geometry: Geometry, interfaces: np.ndarray) -> np.ndarra
         return none
     skeleton = Skeleton(geometry, none)
     side = at_entities(geometry.sides(geometry.exterior | interfaces), dim - 2)
+    ridges = skeleton.first(side, dim - 2)
     middle = np.pad(np.full((1, dim - 1), 1 / (dim - 1)), ((0, 0), (0, 2)))
     distance = NormalCoordinates(geometry.curved(side), middle, 2).distance()[:, 0]
     normal, bending = distance[:, 1 : dim + 1], distance[:, dim + 1 :] * multinomials(dim, 2) ** 0.5
@@ -40,7 +41,7 @@ def facets_at_junctions(geometry: Geometry, interfaces: np.ndarray) -> np.ndarra
         """Of values times the normal, which has either sign: their largest jump, and their size."""
         tensors = (normal[:, :, None] * values[:, None]).reshape(-1, dim * values.shape[1])
         columns = np.column_stack([np.ones(len(values)), np.sum(tensors**2, axis=1), tensors])
-        sums = skeleton.summed(side, dim - 2, columns)[skeleton.first(side, dim - 2)]
+        sums = skeleton.summed(dim - 2, ridges, columns)[ridges]
         square, mean = sums[:, 1] / sums[:, 0], sums[:, 2:] / sums[:, :1]
         return 2 * np.sqrt(np.abs(square - np.sum(mean**2, axis=1))), np.sqrt(square)
 
@@ -51,7 +52,6 @@ def facets_at_junctions(geometry: Geometry, interfaces: np.ndarray) -> np.ndarra
     if not anywhere(geometry.comm, found.any()):
         return none
     junctions = side.select(found)
-    ends = [junctions._replace(order=junctions.order[:, end:]) for end in range(dim - 1)]
-    counts = sum(skeleton.summed(each, 0, np.ones((found.sum(), 1)))[:, 0] for each in ends)
-    marked = np.asarray(counts)[skeleton.of_cells[0]] > 0
+    ends = skeleton.at(junctions.cells, junctions.order[:, : dim - 1, None]).ravel()
+    marked = skeleton.summed(0, ends, np.ones((len(ends), 1)))[skeleton.of_cells[0], 0] > 0
     return (marked.sum(axis=1, keepdims=True) > marked) & ~geometry.exterior

@@ -45,10 +45,10 @@ class Skeleton:
         """The node on each cell's first vertices."""
         return self.at(side.cells, side.order[:, None, : entity_dim + 1])[:, 0]
 
-    def summed(self, side: OrientedCells, entity_dim: int, values: np.ndarray) -> np.ndarray:
-        """The sums (node, ...) of values (cell, ...) at those nodes, over all ranks. Collective."""
+    def summed(self, entity_dim: int, nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """The sums (node, ...) of values that belong to some nodes, over all ranks. Collective."""
         sums = np.zeros((local_size(self.index_maps[entity_dim]), *values.shape[1:]))
-        np.add.at(sums, self.first(side, entity_dim), values)
+        np.add.at(sums, nodes, values)
         return share(self.index_maps[entity_dim], sums, add_ghosts=True)
 
     def _level(self, entity_dim: int) -> tuple[IndexMap, np.ndarray, np.ndarray]:

@@ -23,7 +23,7 @@ from .._forms.expansion import Factor
 from .._forms.graph import Scalar
 from .._forms.integrals import Integrand
 from .._forms.leaves import Derivative, Source, Table, TableLeaf
-from .._forms.spatial import from_inside, linearised, on_second_side
+from .._forms.spatial import from_inside, on_second_side
 from .._forms.terminals import Inputs
 from . import jets
 from .along_facets import Jet, ridge_forces
@@ -51,9 +51,8 @@ class CornerForces:
     ) -> None:
         self._inputs, self._graph, self._geometry = inputs, inputs.graph, inputs.geometry
         self._functions, self._by_parts, self._dim = functions, by_parts, inputs.geometry.dim
-        terms, (v, u) = self._boundary_terms(residual), functions
-        (adjoint,) = linearised(self._graph, [jets.tested(self._graph, terms, v)], u)
-        self._on_boundary = terms, adjoint
+        terms = self._boundary_terms(residual)
+        self._on_boundary = terms, jets.adjoint(self._graph, terms, *functions)
 
     def _boundary_terms(self, residual: list[Integrand]) -> dict[Factor, Scalar]:
         """The `ds` terms, each times the indicator of its domain."""
@@ -169,7 +168,6 @@ class CornerForces:
             on_facet = graph.leaf(TableLeaf(penalty.table(component, order + 1), 0))
             total, sign = graph.multiply(trace, on_facet), graph.apply(np.sign, on_facet)
         own = {v: c for v, c in self._on_boundary[0].items() if v[:2] == (block, component)}
-        rows = zip(own, linearised(graph, own.values(), self._functions[1]), strict=True)
-        pairs = [(v, u, c) for v, row in rows for u, c in row.items()]
+        pairs = jets.bilinear(graph, own, self._functions[1])
         total = graph.add(total, graph.multiply(sign, weak.ridge_penalty(graph, pairs, order)))
         return graph.multiply(multiplicity(derivative), total)

@@ -11,11 +11,11 @@ from .._base.parallel import anywhere
 from .._base.shapes import OrientedCells
 from .._conditions.conditions import prescribed_traces
 from .._conditions.constraint import Constraint, SmoothConstraint
-from .._forms.expansion import Factor
 from .._forms.graph import Graph, Scalar
 from .._forms.leaves import Table, TableLeaf
 from .._forms.rules import Rule, quadrature
 from .held import HeldJets
+from .jets import Bilinear
 from .ridges import by_state, weak_ridges
 
 #: A facet has three ridges, which together take a third as much of the energy as it does.
@@ -73,12 +73,10 @@ class WeakFacets:
         """C with ‖p‖² on a ridge ≤ C ‖p‖² on its facet, for the top derivatives, with a margin."""
         return graph.leaf(TableLeaf(self._ridge_constants, 0))
 
-    def ridge_penalty(
-        self, graph: Graph, terms: list[tuple[Factor, Factor, Scalar]], order: int
-    ) -> Scalar:
+    def ridge_penalty(self, graph: Graph, terms: Bilinear, order: int) -> Scalar:
         """The penalty on derivatives of an order that a facet's terms c D^α v D^β u need."""
         total: Scalar = 0.0
-        for v, u, c in terms:
+        for (v, u), c in terms.items():
             if (power := sum(v.derivative) + sum(u.derivative) - 1 - 2 * order) >= 0:
                 constant = graph.apply(np.power, self.ridge_constant(graph), float(power))
                 total = graph.add(total, graph.multiply(graph.apply(np.abs, c), constant))

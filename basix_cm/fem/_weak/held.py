@@ -71,6 +71,7 @@ class HeldJets:
         rows = np.where(self._held, np.cumsum(self._held) - 1, -1)
         self._matrices = _OnNodes(field, rule.entity_dim, rows, self._solved(projectors[curved]))
         self._data = _OnNodes(field, rule.entity_dim, rows, self._matrices.array[..., 0] * 0)
+        self._on_curved = self._coordinates(self._side)
         boundary.followers.append(self._update)
         self._update(boundary)
 
@@ -94,7 +95,7 @@ class HeldJets:
         return graph.subtract(found, given)
 
     def _update(self, boundary: CurvedBoundary) -> None:
-        coordinates, traces = self._coordinates(self._side), boundary.read(self._side)
+        coordinates, traces = self._on_curved, boundary.read(self._side)
         given = np.zeros((len(traces), *self._data.array.shape[1:]))
         for j, i in np.ndindex(traces.shape[2:]):
             given[:, :, i] += coordinates.extension(j, traces[:, :, j, i], boundary.degree)
@@ -105,7 +106,8 @@ class HeldJets:
         return NormalCoordinates(cells, self.rule.points, self._field.smoothness)
 
     def _summed(self, side: OrientedCells, values: np.ndarray) -> np.ndarray:
-        return self._field.skeleton.summed(side, self.rule.entity_dim, values)
+        skeleton, entity_dim = self._field.skeleton, self.rule.entity_dim
+        return skeleton.summed(entity_dim, skeleton.first(side, entity_dim), values)
 
     def _inverted(self, sums: np.ndarray) -> np.ndarray:
         exponents = graded(self._field.dim, self._field.smoothness)

@@ -9,6 +9,9 @@ from .._forms.graph import Graph, Scalar
 from .._forms.leaves import FunctionLeaf, ProjectorLeaf, Source, TraceLeaf
 from .._forms.spatial import linearised
 
+#: The coefficient of each pair of a test and a trial factor.
+Bilinear = dict[tuple[Factor, Factor], Scalar]
+
 
 def value(graph: Graph, functions: Sequence[Source], factor: Factor) -> Scalar:
     """A factor of the function that stands for its block."""
@@ -43,3 +46,16 @@ def as_terms(graph: Graph, scalar: Scalar, tests: Sequence[Source]) -> Terms:
     """The reverse of `tested`."""
     (terms,) = linearised(graph, [scalar], tests)
     return {(test, None): c for test, c in terms.items()}
+
+
+def adjoint(
+    graph: Graph, terms: dict[Factor, Scalar], tests: Sequence[Source], unknowns: Sequence[Source]
+) -> dict[Factor, Scalar]:
+    """The linearisation of tested terms, by the factors of the unknowns."""
+    return linearised(graph, [tested(graph, terms, tests)], unknowns)[0]
+
+
+def bilinear(graph: Graph, terms: dict[Factor, Scalar], unknowns: Sequence[Source]) -> Bilinear:
+    """The linearisation of terms, by the factors of both."""
+    rows = zip(terms, linearised(graph, terms.values(), unknowns), strict=True)
+    return {(test, trial): c for test, row in rows for trial, c in row.items()}

@@ -25,7 +25,6 @@ from .._forms.graph import Scalar
 from .._forms.integrals import Integrand
 from .._forms.leaves import FunctionLeaf, Leaf, Source, TableLeaf
 from .._forms.rules import quadrature
-from .._forms.spatial import linearised
 from . import jets
 from .corner_forces import CornerForces
 from .facets import Traces, WeakFacets
@@ -72,12 +71,11 @@ class Nitsche:
         self._u, (self._tests, self._trials), self._hold = unknowns, facets, hold
         self._degree = max((i.rule.degree for i in residual if i.kind == "cell"), default=0) + 1
         terms = cell_terms(form.inputs, residual)
-        (adjoint,) = linearised(self._graph, [jets.tested(self._graph, terms, self._v)], unknowns)
+        adjoint = jets.adjoint(self._graph, terms, self._v, unknowns)
         self._fluxes, self._adjoint = ByParts(form.inputs, terms), ByParts(form.inputs, adjoint)
-        rows = zip(terms, linearised(self._graph, terms.values(), unknowns), strict=True)
-        bilinear = {(test, trial): c for test, row in rows for trial, c in row.items()}
+        bilinear = jets.bilinear(self._graph, terms, unknowns)
         self.penalties = {
-            block: Penalty(form.inputs, bilinear, block, weak, hold, unknowns * lasting)
+            block: Penalty(form.inputs, bilinear, block, weak, hold, unknowns if lasting else [])
             for block, weak in enumerate(self._tests)
             if penalise and weak and weak in self._trials
         }

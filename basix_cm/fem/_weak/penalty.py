@@ -20,13 +20,13 @@ from ..._simplex.inverse_estimates import orthonormal_bases, trace_constants
 from ..._simplex.projection import collapsed_rule
 from .._base.parallel import anywhere, collective_errors
 from .._forms.by_parts import multiplicity
-from .._forms.expansion import Factor
 from .._forms.graph import Graph, Program, Scalar
 from .._forms.leaves import Source, Table, TableLeaf, reading
 from .._forms.rules import Rule
 from .._forms.sampling import Scalars
 from .._forms.terminals import Inputs
 from .facets import WeakFacets
+from .jets import Bilinear
 
 _MARGIN = 1.5
 #: A facet that the space nearly bridges takes this share of a cell's energy, where one with a
@@ -45,7 +45,6 @@ _HEADROOM = 3
 _CONTRAST = 100.0
 _TINY = 1e-150
 
-Bilinear = dict[tuple[Factor, Factor], Scalar]
 #: Test block and component, trial block, and the two orders.
 _Kind = tuple[int, int, int, int, int]
 

@@ -18,7 +18,7 @@ from .._forms.expansion import Factor
 from .._forms.graph import Scalar
 from .._forms.integrals import Integrand
 from .._forms.leaves import FunctionLeaf, Leaf, Source
-from .._forms.spatial import from_inside, linearised
+from .._forms.spatial import from_inside
 from .._forms.terminals import Inputs
 from . import jets
 from .along_facets import Jet, ridge_forces
@@ -56,7 +56,7 @@ class RibEnds:
         """`own` holds the weak traces of the rib's own facets."""
         graph, (v, u), found = self._graph, self._functions, []
         terms = {test: c for (test, _), c in rib.terms.items() if test}
-        by_role = terms, linearised(graph, [jets.tested(graph, terms, v)], u)[0]
+        by_role = terms, jets.adjoint(graph, terms, v, u)
         for weak in dict.fromkeys(each for held in self._held for each in held.values()):
             blocks = {r: b for r in (0, 1) for b, each in self._held[r].items() if each is weak}
             total: Scalar = 0.0
@@ -120,12 +120,13 @@ class RibEnds:
         self, weak: WeakFacets, terms: dict[Factor, Scalar], factor: Factor, trial: int
     ) -> Scalar:
         """σ, with the sign of the rib's leading stiffness."""
-        graph, own = self._graph, [test for test in terms if test[:2] == factor[:2]]
-        rows = linearised(graph, [terms[test] for test in own], self._functions[1])
-        pairs = [(v, u, c) for v, row in zip(own, rows, strict=True) for u, c in row.items()]
-        pairs = [(v, u, c) for v, u, c in pairs if u.block == trial]
-        highest = max((sum(v.derivative) for v, _, _ in pairs), default=0)
-        diagonal = [c for v, u, c in pairs if v[1:] == u[1:] and sum(v.derivative) == highest]
+        graph, own = self._graph, {v: c for v, c in terms.items() if v[:2] == factor[:2]}
+        every = jets.bilinear(graph, own, self._functions[1])
+        pairs = {(v, u): c for (v, u), c in every.items() if u.block == trial}
+        highest = max((sum(v.derivative) for v, _ in pairs), default=0)
+        diagonal = [
+            c for (v, u), c in pairs.items() if v[1:] == u[1:] and sum(v.derivative) == highest
+        ]
         sign = graph.apply(np.sign, graph.dot([1.0] * len(diagonal), diagonal))
         size = weak.ridge_penalty(graph, pairs, sum(factor.derivative))
         return graph.multiply(graph.multiply(multiplicity(factor.derivative), sign), size)
