@@ -4,6 +4,7 @@ This is the order in which Basix lists the derivatives of one total order.
 """
 
 from functools import cache
+from itertools import accumulate
 from math import comb, factorial, prod
 
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from .cache import cached
 
 
+@cache
 def count(length: int, total: int) -> int:
     """The number of multi-indices with `length` entries that sum to `total`."""
     if total < 0 or length == 0:
@@ -38,19 +40,27 @@ def multiindices(length: int, total: int) -> np.ndarray:
 def position(indices: np.ndarray) -> np.ndarray:
     """The row of each multi-index (..., length) in `multiindices(length, its sum)`."""
     indices = np.asarray(indices, dtype=np.int64)
+    tails = list(accumulate(indices[..., -width] for width in range(1, indices.shape[-1])))
     rows = np.zeros(indices.shape[:-1], dtype=np.int64)
-    tail = np.zeros_like(rows)
-    for width in range(1, indices.shape[-1]):
-        tail = tail + indices[..., -width]
-        earlier = [count(width + 1, t - 1) for t in range(int(tail.max(initial=0)) + 1)]
-        rows += np.array(earlier)[tail]
+    if tails:
+        for tail, earlier in zip(
+            tails, _below(len(tails), int(tails[-1].max(initial=0))), strict=True
+        ):
+            rows += earlier[tail]
     return rows
+
+
+@cached
+def _below(length: int, highest: int) -> np.ndarray:
+    """(width - 1, total): the number of multi-indices of each width with a smaller sum."""
+    totals = range(highest + 1)
+    return np.array([[comb(t + w - 1, w) for t in totals] for w in range(1, length + 1)])
 
 
 @cache
 def rank_of(index: tuple[int, ...]) -> int:
     """`position` for a single multi-index."""
-    return int(position(np.array(index)))
+    return sum(comb(t + w - 1, w) for w, t in enumerate(accumulate(index[:0:-1]), start=1))
 
 
 @cached

@@ -13,7 +13,10 @@ import scipy.special
 from .._combinatorics.cache import cached
 from .._combinatorics.family import Entity
 from .._combinatorics.multiindex import count, multiindices, multinomials, position
-from .powers import symmetric_powers
+from .powers import symmetric_power
+
+#: Up to so many polynomials, dense products with their differences are faster than sparse ones.
+_DENSE_UP_TO = 36
 
 
 def tabulate(degree: int, barycentric: np.ndarray) -> np.ndarray:
@@ -54,8 +57,8 @@ def permutations_table(dim: int, degree: int) -> np.ndarray:
     """For each order of the vertices, by `permutation_codes`, where each coefficient comes from."""
     indices = multiindices(dim + 1, degree)
     table = np.zeros(((dim + 1) ** (dim + 1), len(indices)), dtype=np.intp)
-    for order in map(np.array, permutations(range(dim + 1))):
-        table[permutation_codes(order)] = position(indices[:, np.argsort(order)])
+    orders = np.array(list(permutations(range(dim + 1))))
+    table[permutation_codes(orders)] = position(indices[:, np.argsort(orders)]).T
     return table
 
 
@@ -71,68 +74,86 @@ def reordered(coefficients: np.ndarray, degree: int, orders: np.ndarray) -> np.n
 
 
 @cached
-def stencil(dim: int, degree: int, order: int, entity: Entity) -> np.ndarray:
+def stencil(dim: int, degree: int, order: int, entity: Entity | tuple[Entity, ...]) -> np.ndarray:
     """The position (γ, δ) of γ + δ, for |γ| = order and |δ| = degree - order on `entity`.
 
-    These are the coefficients that a derivative of that order reads on the entity.
+    These are the coefficients that a derivative of that order reads on the entity. Several
+    entities of one dimension add a first axis.
     """
-    on_entity = multiindices(len(entity), degree - order)
-    embedded = np.zeros((len(on_entity), dim + 1), dtype=np.int64)
-    embedded[:, list(entity)] = on_entity
-    return position(multiindices(dim + 1, order)[:, None] + embedded)
+    units = np.eye(dim + 1, dtype=np.int64)[np.array(entity)]
+    embedded = multiindices(units.shape[-2], degree - order) @ units
+    return position(multiindices(dim + 1, order)[:, None] + embedded[..., None, :, :])
 
 
 @cached
-def differences(dim: int, degree: int, order: int) -> scipy.sparse.csr_array:
+def _differences(dim: int, degree: int, order: int) -> tuple[np.ndarray, ...]:
     """The map from coefficients to those of all reference derivatives of one order.
 
-    Its rows are (derivative, coefficient of degree `degree - order`), flattened.
+    For each entry: its value, the derivative, its coefficient, and the coefficient that is read.
     """
-    edges = np.hstack([-np.ones((dim, 1)), np.eye(dim)])
-    weights = symmetric_powers(edges[None], order)[order][0] * float(perm(degree, order))
+    weights = along_edges(dim, order) * float(perm(degree, order))
     columns = stencil(dim, degree, order, tuple(range(dim + 1)))
-    derivative, gamma = np.nonzero(weights)
-    size = columns.shape[1]
-    rows = derivative[:, None] * size + np.arange(size)
-    return scipy.sparse.csr_array(
-        (np.repeat(weights[derivative, gamma], size), (rows.ravel(), columns[gamma].ravel())),
-        shape=(len(weights) * size, count(dim + 1, degree)),
-    )
+    (derivative, gamma), size = np.nonzero(weights), columns.shape[1]
+    values, lower = weights[derivative, gamma].repeat(size), np.tile(np.arange(size), len(gamma))
+    return values, derivative.repeat(size), lower, columns[gamma].ravel()
+
+
+@cached
+def along_edges(dim: int, order: int) -> np.ndarray:
+    """Reference derivatives in terms of barycentric ones."""
+    return symmetric_power(np.hstack([-np.ones((dim, 1)), np.eye(dim)])[None], order)[0]
+
+
+def _matrix(
+    values: np.ndarray, at: tuple[np.ndarray, np.ndarray], shape: tuple[int, int], dense: bool
+) -> np.ndarray | scipy.sparse.csr_array:
+    if not dense:
+        return scipy.sparse.csr_array((values, at), shape)
+    matrix = np.zeros(shape)
+    matrix[at] = values
+    return matrix
 
 
 def differentiate(coefficients: np.ndarray, dim: int, degree: int, order: int) -> np.ndarray:
     """The reference derivatives (row, derivative, lower coefficient) of each row."""
     if not order:
         return coefficients[:, None]
-    result = (_differences_to_apply(dim, degree, order, False) @ coefficients.T).T
+    result = (_lowering(dim, degree, order) @ coefficients.T).T
     return result.reshape(len(coefficients), count(dim, order), count(dim + 1, degree - order))
 
 
 def differentiate_transpose(moments: np.ndarray, dim: int, degree: int, order: int) -> np.ndarray:
     """Moments (row, polynomial) of derivatives, from (row, derivative and lower polynomial)."""
-    return (_differences_to_apply(dim, degree, order, True) @ moments.T).T if order else moments
+    return (_lowering_transposed(dim, degree, order) @ moments.T).T if order else moments
 
 
 @cached
-def _differences_to_apply(
-    dim: int, degree: int, order: int, transpose: bool
-) -> np.ndarray | scipy.sparse.csr_array:
-    """Dense in 1D, where a sparse product is mostly overhead."""
-    matrix = (transposed_differences if transpose else differences)(dim, degree, order)
-    return matrix.toarray() if dim == 1 else matrix
+def _lowering(dim: int, degree: int, order: int) -> np.ndarray | scipy.sparse.csr_array:
+    """The differences as (derivative and lower polynomial, polynomial)."""
+    values, derivative, lower, column = _differences(dim, degree, order)
+    size, lower_size = count(dim + 1, degree), count(dim + 1, degree - order)
+    at, shape = (derivative * lower_size + lower, column), (count(dim, order) * lower_size, size)
+    return _matrix(values, at, shape, size <= _DENSE_UP_TO)
+
+
+@cached
+def _lowering_transposed(dim: int, degree: int, order: int) -> np.ndarray | scipy.sparse.csr_array:
+    matrix = _lowering(dim, degree, order).T
+    return matrix if isinstance(matrix, np.ndarray) else matrix.tocsr()
 
 
 @cached
 def transposed_differences(dim: int, degree: int, order: int) -> scipy.sparse.csr_array:
-    return differences(dim, degree, order).T.tocsr()
+    return scipy.sparse.csr_array(_lowering_transposed(dim, degree, order))
 
 
 @cached
-def _raising(dim: int, degree: int, order: int) -> scipy.sparse.csr_array:
-    """`differences` with each derivative's block transposed."""
-    matrix, size = differences(dim, degree, order), count(dim + 1, degree - order)
-    blocks = [matrix[row : row + size].T for row in range(0, matrix.shape[0], size)]
-    return scipy.sparse.vstack(blocks, format="csr")
+def _raising(dim: int, degree: int, order: int) -> np.ndarray | scipy.sparse.csr_array:
+    """The differences as (derivative and polynomial, lower polynomial)."""
+    values, derivative, lower, column = _differences(dim, degree, order)
+    size, lower_size = count(dim + 1, degree), count(dim + 1, degree - order)
+    at, shape = (derivative * size + column, lower), (count(dim, order) * size, lower_size)
+    return _matrix(values, at, shape, size <= _DENSE_UP_TO)
 
 
 def differentiated(values: np.ndarray, dim: int, degree: int, order: int) -> np.ndarray:
@@ -170,6 +191,6 @@ def derivatives_on_entity(
         (cell, point, multi-order, column).
     """
     nearby = coefficients[:, stencil(directions.shape[2] - 1, degree, order, entity)]
-    weights = symmetric_powers(directions, order)[order] * float(perm(degree, order))
+    weights = symmetric_power(directions, order) * float(perm(degree, order))
     at_points = tabulate(degree - order, points) @ nearby
     return weights[:, None] @ at_points.transpose(0, 2, 1, 3)

@@ -13,7 +13,6 @@ or depends on the cell's size. Entities of one dimension read none of each other
 each step of the substitution takes them all.
 """
 
-from collections.abc import Iterator
 from math import perm
 from typing import NamedTuple
 
@@ -30,7 +29,7 @@ from . import bernstein
 from .block_matrix import BlockMatrix, vertex_columns
 from .functionals import layout
 from .geometry import barycentric_coordinates, normal_frames
-from .powers import symmetric_powers
+from .powers import powers_with_cells_last
 
 
 class DualBasis:
@@ -40,8 +39,8 @@ class DualBasis:
         self._element = element
         self._layout = layout(element)
         self._cells = len(vertices)
-        # By entity dimension and order, (cell, entity, β, ·): derivatives along the heights, in
-        # terms of DOFs and of barycentric derivatives.
+        # By entity dimension and order, (β, ·, entity, cell): derivatives along the heights, in
+        # terms of DOFs and of barycentric derivatives. With cells last, all inner loops are long.
         self._from_dofs: dict[tuple[int, int], np.ndarray] = {}
         self._from_barycentric: dict[tuple[int, int], np.ndarray] = {}
         for entity_dim in self._layout.occupied:
@@ -52,9 +51,9 @@ class DualBasis:
         on = np.array(peers := self._layout.entities[entity_dim])
         off = np.array([complement(dim, entity) for entity in peers], dtype=int)
         orders = [block.order for block in self._layout.blocks_of_dim(entity_dim)]
-        shape = (self._cells, len(peers))
+        shape = (len(peers), self._cells)
         corners, others = (
-            vertices[:, part].reshape(self._cells * len(peers), part.shape[1], dim)
+            vertices[:, part].swapaxes(0, 1).reshape(shape[0] * shape[1], part.shape[1], dim)
             for part in (on, off)
         )
         heights = others - corners[:, :1]
@@ -64,13 +63,13 @@ class DualBasis:
                 heights = heights @ normal_frames(corners).mT
                 feet = barycentric_coordinates(corners, others)
                 units = np.eye(dim + 1)
-                barycentric = units[off] - feet.reshape(*shape, *feet.shape[1:]) @ units[on]
+                feet = feet.reshape(*shape, *feet.shape[1:]) @ units[on][:, None]
+                barycentric = units[off][:, None] - feet
             directions = barycentric.reshape(len(corners), *barycentric.shape[2:])
             for order, power in _powers(directions, orders, shape):
-                self._from_barycentric[entity_dim, order] = power
+                self._from_barycentric[entity_dim, order] = power.copy()
         for order, power in _powers(heights, orders, shape):
-            power /= float(perm(degree, order))
-            self._from_dofs[entity_dim, order] = power
+            self._from_dofs[entity_dim, order] = power / float(perm(degree, order))
 
     def __getitem__(self, cells: np.ndarray) -> "DualBasis":
         part = object.__new__(DualBasis)
@@ -78,8 +77,8 @@ class DualBasis:
         # A run of cells needs no copy.
         is_run = len(cells) and cells[0] >= 0 and np.all(np.diff(cells) == 1)
         rows = slice(cells[0], cells[-1] + 1) if is_run else cells
-        part._from_dofs = {b: a[rows] for b, a in self._from_dofs.items()}
-        part._from_barycentric = {b: a[rows] for b, a in self._from_barycentric.items()}
+        part._from_dofs = {b: _select(a, rows) for b, a in self._from_dofs.items()}
+        part._from_barycentric = {b: _select(a, rows) for b, a in self._from_barycentric.items()}
         return part
 
     @property
@@ -94,6 +93,7 @@ class DualBasis:
         # A row first holds what it takes from earlier coefficients, and then the same in DOFs.
         rest = np.empty((self._cells, functionals.size - split, functionals.size))
         for (entity_dim, order), weights in self._from_barycentric.items():
+            weights = _cells_first(weights)
             for number, entity in enumerate(functionals.entities[entity_dim]):
                 (block,) = (each for each in functionals.blocks[entity] if each.order == order)
                 own = rest[:, block.dofs.start - split : block.dofs.stop - split]
@@ -122,7 +122,7 @@ class DualBasis:
                 start, stop = block.dofs.start, block.dofs.stop
                 substitute(functionals.dofs[block.entity].start, start, stop)
                 inverse = _point_matrix(self._element, entity_dim, block.order).inverse
-                own = self._from_dofs[entity_dim, block.order][:, number]
+                own = self._from_dofs[entity_dim, block.order][:, :, number].transpose(2, 0, 1)
                 diagonal = inverse[:, None, :, None] * own[:, None, :, None]
                 rest[:, start - split : stop - split, start:stop] = diagonal.reshape(
                     -1, stop - start, stop - start
@@ -134,64 +134,72 @@ class DualBasis:
         matrices = np.empty((self._cells, dim + 1, *taylor.shape))
         for block in self._layout.blocks_of_dim(0):
             columns = block.entity_dofs
-            np.matmul(
-                taylor[:, columns], self._from_dofs[0, block.order], out=matrices[..., columns]
-            )
+            own = _cells_first(self._from_dofs[0, block.order])
+            np.matmul(taylor[:, columns], own, out=matrices[..., columns])
         return matrices
 
     def apply(self, dofs: np.ndarray) -> np.ndarray:
         """T times DOFs (cell, dof, column); faster and more accurate than through `matrix`."""
-        result, (at_vertices, taylor, steps) = np.zeros(dofs.shape), _substitution(self._element)
-        shape = (self._cells, *at_vertices.shape, dofs.shape[2])
-        given, along_edges = dofs[:, : at_vertices.size].reshape(shape), np.empty(shape)
-        for block in self._layout.blocks_of_dim(0):
-            rows = block.entity_dofs
-            along_edges[:, :, rows] = _times(self._from_dofs[0, block.order], given[:, :, rows])
-        result[:, at_vertices] = _along(taylor, along_edges, 2)
+        at_vertices, taylor, orders, steps = _substitution(self._element)
+        given = np.ascontiguousarray(dofs.transpose(1, 2, 0))
+        result, rest = np.zeros(given.shape), given.shape[1:]
+        near = given[: at_vertices.size].reshape(*at_vertices.shape, *rest)
+        along_edges = np.empty(near.shape)
+        for key, rows in orders:
+            np.einsum(
+                "bgec,egkc->ebkc", self._from_dofs[key], near[:, rows], out=along_edges[:, rows]
+            )
+        result[at_vertices] = _times(taylor, along_edges)
         for key, own, coefficients, points, stencil, _ in steps:
-            missing = _times(self._from_dofs[key][:, :, None], dofs.take(own, axis=1))
+            missing = np.einsum("bgec,pegkc->pebkc", self._from_dofs[key], given[own])
             # What the coefficients found so far already give to these derivatives.
-            known = _along(points.values, result.take(stencil, axis=1), 3).swapaxes(2, 3)
-            missing -= self._from_barycentric[key][:, :, None] @ known
-            result[:, coefficients] = points.solve(missing)
-        return result
+            known = _times(points.values, result[stencil])
+            missing -= np.einsum("bgec,egpkc->pebkc", self._from_barycentric[key], known)
+            result[coefficients] = points.solve(missing)
+        return result.transpose(2, 0, 1)
 
     def apply_transpose(self, moments: np.ndarray) -> np.ndarray:
         """Tᵀ times (cell, coefficient, column)."""
-        moments, result = moments.copy(), np.empty(moments.shape)
-        at_vertices, taylor, steps = _substitution(self._element)
-        for key, dofs, coefficients, points, _, scatter in reversed(steps):
-            own = points.solve(moments.take(coefficients, axis=1), transpose=True)
-            result[:, dofs] = _times(self._from_dofs[key].mT[:, :, None], own)
-            weights = self._from_barycentric[key].mT[:, :, None] @ own
-            spread = _along(points.values.T, weights.swapaxes(2, 3), 3)
-            moments -= _along(scatter, spread.reshape(len(own), scatter.shape[1], own.shape[4]), 1)
-        given = _along(taylor.T, moments.take(at_vertices, axis=1), 2)
-        for block in self._layout.blocks_of_dim(0):
-            rows = block.entity_dofs
-            given[:, :, rows] = _times(self._from_dofs[0, block.order].mT, given[:, :, rows])
-        result[:, : at_vertices.size] = given.reshape(result[:, : at_vertices.size].shape)
-        return result
+        at_vertices, taylor, orders, steps = _substitution(self._element)
+        left = moments.transpose(1, 2, 0).copy()
+        result, rest = np.empty(left.shape), left.shape[1:]
+        for key, dofs, coefficients, points, stencil, scatter in reversed(steps):
+            own = points.solve(left[coefficients], transpose=True)
+            result[dofs] = np.einsum("bgec,pebkc->pegkc", self._from_dofs[key], own)
+            weights = np.empty((*stencil.shape[:2], len(own), *rest))
+            np.einsum("bgec,pebkc->egpkc", self._from_barycentric[key], own, out=weights)
+            spread = _times(points.values.T, weights).reshape(scatter.shape[1], left[0].size)
+            left -= (scatter @ spread).reshape(left.shape)
+        along_edges = _times(taylor.T, left[at_vertices])
+        near = result[: at_vertices.size].reshape(*at_vertices.shape, *rest)
+        for key, rows in orders:
+            np.einsum(
+                "bgec,ebkc->egkc", self._from_dofs[key], along_edges[:, rows], out=near[:, rows]
+            )
+        return result.transpose(2, 0, 1)
 
 
 def _powers(
     directions: np.ndarray, orders: list[int], shape: tuple[int, int]
-) -> Iterator[tuple[int, np.ndarray]]:
-    """Some of `symmetric_powers`, with the first axis split into cells and entities."""
-    powers = symmetric_powers(directions, orders[-1])
-    return ((s, powers[s].reshape(*shape, *powers[s].shape[1:])) for s in orders)
+) -> list[tuple[int, np.ndarray]]:
+    """Some symmetric powers, with the last axis split into entities and cells."""
+    powers = powers_with_cells_last(directions, orders[-1])
+    return [(s, powers[s].reshape(*powers[s].shape[:2], *shape)) for s in orders]
 
 
-def _times(matrices: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return matrices * right if matrices.shape[-1] == 1 else matrices @ right
+def _select(factor: np.ndarray, cells: np.ndarray | slice) -> np.ndarray:
+    return factor[..., cells] if isinstance(cells, slice) else factor.take(cells, axis=3)
 
 
-def _along(matrix: np.ndarray | scipy.sparse.csr_array, array: np.ndarray, axis: int) -> np.ndarray:
-    """A matrix times one axis of an array, as a single product."""
-    last = array.swapaxes(axis, -1)
-    rows = last.reshape(-1, last.shape[-1])
-    product = rows @ matrix.T if isinstance(matrix, np.ndarray) else (matrix @ rows.T).T
-    return product.reshape(*last.shape[:-1], matrix.shape[0]).swapaxes(axis, -1)
+def _cells_first(factor: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(factor.transpose(3, 2, 0, 1))
+
+
+def _times(matrix: np.ndarray, array: np.ndarray) -> np.ndarray:
+    """A matrix times the middle axis of (..., ·, column, cell)."""
+    *outer, size, columns, cells = array.shape
+    product = matrix @ array.reshape(*outer, size, columns * cells)
+    return product.reshape(*outer, len(matrix), columns, cells)
 
 
 class _PointMatrix(NamedTuple):
@@ -202,45 +210,51 @@ class _PointMatrix(NamedTuple):
     inverse: np.ndarray
 
     def solve(self, right: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """P⁻¹ along the third axis. Multiplying by the inverse would square the error."""
-        if len(self.inverse) == 1:
-            return right * self.inverse
-        last = right.swapaxes(2, -1)
-        columns = last.reshape(-1, last.shape[-1]).T
-        solution = scipy.linalg.lu_solve(self.factors, columns, int(transpose), check_finite=False)
-        return solution.T.reshape(last.shape).swapaxes(2, -1)
+        """P⁻¹ along the first axis. Multiplying by the inverse would square the error."""
+        if len(self.inverse) == 1 or not right.size:
+            return right * self.inverse[0, 0]
+        columns = right.reshape(len(right), -1)
+        solution, _ = scipy.linalg.lapack.dgetrs(*self.factors, columns, int(transpose))
+        return solution.reshape(right.shape)
 
 
 class _Step(NamedTuple):
     """The blocks of one order on all entities of one dimension."""
 
     key: tuple[int, int]
-    #: Both (entity, point, β).
+    #: Both (point, entity, β).
     dofs: np.ndarray
     coefficients: np.ndarray
     points: _PointMatrix
     #: The coefficients (entity, γ, δ) that they read, and the matrix that adds to those.
     stencil: np.ndarray
-    scatter: scipy.sparse.csr_array
+    scatter: scipy.sparse.csc_array
+
+
+class _Substitution(NamedTuple):
+    #: The coefficients (vertex, ·) near the vertices, and their Taylor matrix.
+    at_vertices: np.ndarray
+    taylor: np.ndarray
+    #: The key of each order there, and its DOFs on a vertex.
+    orders: tuple[tuple[tuple[int, int], slice], ...]
+    steps: tuple[_Step, ...]
 
 
 @cached
-def _substitution(element: ElementParameters) -> tuple[np.ndarray, np.ndarray, tuple[_Step, ...]]:
-    """The coefficients (vertex, ·) near the vertices, their Taylor matrix, and the later steps."""
+def _substitution(element: ElementParameters) -> _Substitution:
     functionals, steps = layout(element), []
     for d in functionals.occupied[1:]:
-        peers = functionals.entities[d]
-        for blocks in zip(*(functionals.blocks[entity] for entity in peers), strict=True):
-            order, coefficients = blocks[0].order, np.array([b.coefficients for b in blocks])
-            dofs = np.r_[*(block.dofs for block in blocks)].reshape(coefficients.shape)
-            stencil = np.array([bernstein.stencil(*element[:2], order, e) for e in peers])
-            entries = np.ones(stencil.size), (stencil.ravel(), np.arange(stencil.size))
-            scatter = scipy.sparse.csr_array(entries, (element.size, stencil.size))
-            points = _point_matrix(element, d, order)
+        for block in functionals.blocks_of_dim(d):
+            order, dofs = block.order, functionals.on_peers(block).swapaxes(0, 1).copy()
+            stencil = bernstein.stencil(*element[:2], order, tuple(functionals.entities[d]))
+            entries = np.ones(stencil.size), stencil.ravel(), np.arange(stencil.size + 1)
+            scatter = scipy.sparse.csc_array(entries, (element.size, stencil.size))
+            points, coefficients = _point_matrix(element, d, order), functionals.coefficients[dofs]
             steps.append(_Step((d, order), dofs, coefficients, points, stencil, scatter))
     vertices = element.dim + 1
     near = functionals.coefficients[: vertices * functionals.counts[0]].reshape(vertices, -1)
-    return near, _taylor_matrix(element.dim, element.radius(0)), tuple(steps)
+    orders = tuple(((0, block.order), block.entity_dofs) for block in functionals.blocks_of_dim(0))
+    return _Substitution(near, _taylor_matrix(element.dim, element.radius(0)), orders, tuple(steps))
 
 
 @cached

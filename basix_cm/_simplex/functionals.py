@@ -7,6 +7,7 @@ with barycentric coordinates α / (k - s). DOFs are ordered by entity, then s, �
 
 from dataclasses import dataclass
 from functools import lru_cache
+from math import perm
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .._combinatorics.index_sets import lattice_points, owned_indices
 from .._combinatorics.multiindex import multiindices, position
 from . import bernstein
 from .geometry import barycentric_gradients, normal_frames
+from .powers import symmetric_powers
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +80,12 @@ class Layout:
         """The blocks of the first entity of a dimension; the others have the same points."""
         return self.blocks[self.entities[entity_dim][0]]
 
+    def on_peers(self, block: Block) -> np.ndarray:
+        """The DOFs (entity, point, β) of a block and its like on all entities of its dimension."""
+        starts = [self.dofs[entity].start for entity in self.entities[len(block.entity) - 1]]
+        own = np.arange(block.entity_dofs.start, block.entity_dofs.stop)
+        return np.add.outer(starts, own.reshape(block.coefficients.shape))
+
 
 @lru_cache(maxsize=32)
 def layout(element: ElementParameters) -> Layout:
@@ -88,13 +96,17 @@ def apply_functionals(
     element: ElementParameters, vertices: np.ndarray, polynomials: np.ndarray
 ) -> np.ndarray:
     """The DOFs (cell, dof, column) of polynomials (cell, Bernstein coefficient, column)."""
-    gradients = barycentric_gradients(vertices)
-    dofs = np.empty(polynomials.shape)
-    for entity, blocks in layout(element).blocks.items():
-        directions = normal_frames(vertices[:, entity]) @ gradients
+    functionals, (dim, degree, _) = layout(element), element
+    gradients, dofs = barycentric_gradients(vertices), np.empty(polynomials.shape)
+    for entity_dim in functionals.occupied:
+        peers, blocks = functionals.entities[entity_dim], functionals.blocks_of_dim(entity_dim)
+        frames = normal_frames(vertices[:, peers].reshape(-1, entity_dim + 1, dim))
+        directions = frames @ gradients.repeat(len(peers), axis=0)
+        powers = symmetric_powers(directions, blocks[-1].order)
         for block in blocks:
-            values = bernstein.derivatives_on_entity(
-                polynomials, element.degree, entity, block.points, directions, block.order
-            )
-            dofs[:, block.dofs] = values.reshape(dofs[:, block.dofs].shape)
+            order, rows = block.order, functionals.on_peers(block)
+            nearby = polynomials[:, bernstein.stencil(dim, degree, order, tuple(peers))]
+            at_points = bernstein.tabulate(degree - order, block.points) @ nearby
+            weights = powers[order].reshape(len(vertices), len(peers), 1, *powers[order].shape[1:])
+            dofs[:, rows] = weights * float(perm(degree, order)) @ at_points.swapaxes(2, 3)
     return dofs

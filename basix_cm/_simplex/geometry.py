@@ -1,5 +1,6 @@
 """Frames and barycentric coordinates of batches of simplices (cell, vertex, coordinate)."""
 
+from functools import cache
 from math import factorial
 
 import numpy as np
@@ -37,9 +38,14 @@ def edge_vectors(vertices: np.ndarray) -> np.ndarray:
     return vertices[:, 1:] - vertices[:, :1]
 
 
+@cache
+def _edges(corners: int) -> tuple[np.ndarray, ...]:
+    return np.triu_indices(corners, 1)
+
+
 def edge_lengths(vertices: np.ndarray) -> np.ndarray:
     """The lengths (cell, edge) of all edges."""
-    first, second = np.triu_indices(vertices.shape[1], 1)
+    first, second = _edges(vertices.shape[1])
     edges = vertices[:, first] - vertices[:, second]
     return np.sqrt(np.einsum("cei,cei->ce", edges, edges))
 

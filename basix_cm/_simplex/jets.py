@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._combinatorics.multiindex import multiindices, multinomials
-from .powers import symmetric_powers
+from .powers import symmetric_power
 
 #: A DOF that moves the traces by less than this share of its size stays free.
 INVISIBLE = 1e-9
@@ -76,7 +76,7 @@ def merge_planes(facets: Facets) -> np.ndarray:
 def rotations(bases: np.ndarray, order: int) -> np.ndarray:
     """Orthogonal matrices (entity, facet, entry, dof) that change weighted DOFs to the bases."""
     weights = np.sqrt(multinomials(bases.shape[2], order))
-    powers = symmetric_powers(bases.reshape(-1, *bases.shape[2:]), order)[-1]
+    powers = symmetric_power(bases.reshape(-1, *bases.shape[2:]), order)
     return (weights[:, None] * powers / weights).reshape(*bases.shape[:2], *powers.shape[1:])
 
 

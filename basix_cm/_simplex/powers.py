@@ -1,5 +1,7 @@
 """How derivatives of one order change with the directions they are taken in."""
 
+from itertools import pairwise
+
 import numpy as np
 
 from .._combinatorics.cache import cached
@@ -16,18 +18,30 @@ def symmetric_powers(directions: np.ndarray, highest: int) -> list[np.ndarray]:
     Returns:
         One array (cell, β, γ) per order, with β and γ ordered as in `multiindices`.
     """
+    return [_cells_first(power) for power in powers_with_cells_last(directions, highest)]
+
+
+def symmetric_power(directions: np.ndarray, order: int) -> np.ndarray:
+    """The last of `symmetric_powers`."""
+    return _cells_first(powers_with_cells_last(directions, order)[-1])
+
+
+def powers_with_cells_last(directions: np.ndarray, highest: int) -> list[np.ndarray]:
+    """The same as (β, γ, cell), for which NumPy's inner loops are long."""
     cells, p, q = directions.shape
-    # With cells on the last axis, NumPy's inner loops are long.
     factors = np.ascontiguousarray(directions.transpose(1, 2, 0))
-    powers = [np.ones((1, 1, cells))]
-    for order in range(1, highest + 1):
+    # Each has a last column of zeros, for the γ - e_j that do not exist.
+    powers = [np.zeros((count(p, s), count(q, s) + 1, cells)) for s in range(highest + 1)]
+    powers[0][0, 0] = 1
+    for order, (lower, power) in enumerate(pairwise(powers), start=1):
         first, rest = _peel(p, order)
-        lower = powers[-1][rest]
-        power = np.zeros((len(first), count(q, order), cells))
-        for j, columns in enumerate(raised(q, order - 1)):
-            power[:, columns] += factors[first, j, None] * lower
-        powers.append(power)
-    return [np.ascontiguousarray(power.transpose(2, 0, 1)) for power in powers]
+        terms = lower[rest[:, None, None], _lowered(q, order)]
+        np.einsum("bjc,bjgc->bgc", factors[first], terms, out=power[:, :-1])
+    return [power[:, :-1] for power in powers]
+
+
+def _cells_first(power: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(power.transpose(2, 0, 1))
 
 
 @cached
@@ -37,8 +51,16 @@ def raised(length: int, total: int) -> np.ndarray:
 
 
 @cached
+def _lowered(length: int, total: int) -> np.ndarray:
+    """The position (j, α) of α - e_j, or -1 if there is none."""
+    higher, lowered = raised(length, total - 1), np.full((length, count(length, total)), -1)
+    lowered[np.arange(length)[:, None], higher] = np.arange(higher.shape[1])
+    return lowered
+
+
+@cached
 def _peel(length: int, total: int) -> tuple[np.ndarray, np.ndarray]:
     """For each β, the first i with β_i > 0 and the position of β - e_i."""
-    indices = multiindices(length, total)
-    first = np.argmax(indices > 0, axis=1)
-    return first, position(indices - np.eye(length, dtype=int)[first])
+    lowered = _lowered(length, total)
+    first = (lowered >= 0).argmax(axis=0)
+    return first, lowered[first, np.arange(len(first))]

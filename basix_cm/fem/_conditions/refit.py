@@ -17,7 +17,7 @@ import scipy.sparse
 from ..._combinatorics.multiindex import count
 from ..._simplex import bernstein
 from ..._simplex.geometry import barycentric_gradients, edge_lengths, volumes
-from ..._simplex.powers import symmetric_powers
+from ..._simplex.powers import symmetric_power
 from ..._simplex.projection import RESOLVED, projection
 from .._base.parallel import anywhere, largest_magnitude
 from .._spaces.dof_units import component_units, dof_sizes
@@ -244,7 +244,7 @@ class Refit:
         directions = planes.normals[:, None] @ barycentric_gradients(
             field.geometry.corners(planes.side)
         )
-        weights = symmetric_powers(directions, trace)[trace][:, 0] * perm(field.degree, trace)
+        weights = symmetric_power(directions, trace)[:, 0] * perm(field.degree, trace)
         stencil = bernstein.stencil(field.dim, field.degree, trace, tuple(range(field.dim)))
         result = np.zeros(
             (len(part), count(field.dim, field.degree - trace), field.polynomials_per_cell)

@@ -11,7 +11,7 @@ from ..._combinatorics.multiindex import rank_of
 from ..._simplex import bernstein
 from ..._simplex.geometry import barycentric_gradients, edge_vectors, volumes
 from ..._simplex.normal_coordinates import NormalCoordinates
-from ..._simplex.powers import symmetric_powers
+from ..._simplex.powers import symmetric_power
 from ..._simplex.series import graded, place
 from .._base.shapes import OrientedCells, Shapes
 from .._spaces.fields import CellMap, Field
@@ -129,9 +129,7 @@ class Batch:
         if order == 0:
             return np.ones((self.size, 1, 1))
         inverse = self.keep(("inverse", side), lambda: barycentric_gradients(self._corners[side]))
-        return self.keep(
-            ("powers", side, order), lambda: symmetric_powers(inverse[:, :, 1:], order)[-1]
-        )
+        return self.keep(("powers", side, order), lambda: symmetric_power(inverse[:, :, 1:], order))
 
     def coordinates(self, rows: slice = ALL, axes: int | slice = ALL, side: int = 0) -> np.ndarray:
         """The points (coordinate, cell, point)."""
