@@ -23,10 +23,10 @@ _SILENT = _Bar(disable=True)
 def _wanted() -> bool:
     # mpiexec hides the terminal behind a pipe, so the variable can overrule.
     setting = os.environ.get("BASIX_CM_PROGRESS", "")
-    on_terminal = sys.stderr is not None and sys.stderr.isatty()
+    if not (setting != "0" if setting else sys.stderr is not None and sys.stderr.isatty()):
+        return False
     mpi = sys.modules.get("mpi4py.MPI")
-    first = mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.rank == 0
-    return first and (setting != "0" if setting else on_terminal)
+    return mpi is None or not mpi.Is_initialized() or mpi.COMM_WORLD.rank == 0
 
 
 def progress(label: str, total: int | None = None, unit: str = " cells") -> tqdm:
@@ -39,5 +39,6 @@ def progress(label: str, total: int | None = None, unit: str = " cells") -> tqdm
 @contextmanager
 def announce(label: str, long: bool) -> Iterator[None]:
     """Name one blocking call while it runs, if it is expected to take long."""
-    with _Bar(desc=label, bar_format="{desc} ...", leave=False, disable=not (long and _wanted())):
+    shown = long and _wanted()
+    with _Bar(desc=label, bar_format="{desc} ...", leave=False) if shown else _SILENT:
         yield

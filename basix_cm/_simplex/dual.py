@@ -22,7 +22,7 @@ import scipy.sparse
 import scipy.special
 
 from .._combinatorics.cache import cached
-from .._combinatorics.family import ElementParameters, Entity, complement
+from .._combinatorics.family import ElementParameters, complement
 from .._combinatorics.index_sets import lattice_points
 from .._combinatorics.multiindex import multiindices, position
 from . import bernstein
@@ -93,15 +93,15 @@ class DualBasis:
         # A row first holds what it takes from earlier coefficients, and then the same in DOFs.
         rest = np.empty((self._cells, functionals.size - split, functionals.size))
         for (entity_dim, order), weights in self._from_barycentric.items():
-            weights = _cells_first(weights)
-            for number, entity in enumerate(functionals.entities[entity_dim]):
+            peers = functionals.entities[entity_dim]
+            tables = _carrying_tables(self._element, entity_dim, order)
+            for entity, own, table in zip(
+                peers, _cells_first(weights).swapaxes(0, 1), tables, strict=True
+            ):
                 (block,) = (each for each in functionals.blocks[entity] if each.order == order)
-                own = rest[:, block.dofs.start - split : block.dofs.stop - split]
-                np.matmul(
-                    weights[:, number, None],
-                    _carrying_table(self._element, entity, order),
-                    out=own.reshape(-1, *block.coefficients.shape, functionals.size),
-                )
+                rows = rest[:, block.dofs.start - split : block.dofs.stop - split]
+                out = rows.reshape(-1, *block.coefficients.shape, functionals.size)
+                np.matmul(own[:, None], table, out=out)
         carried = rest[:, :, split:].copy()
         rest[:, :, :split], rest[:, :, split:] = vertex_columns(rest, vertices), 0
 
@@ -277,13 +277,12 @@ def _point_matrix(element: ElementParameters, entity_dim: int, order: int) -> _P
 
 
 @cached
-def _carrying_table(element: ElementParameters, entity: Entity, order: int) -> np.ndarray:
-    """-P⁻¹B spread over the stencil: (point, γ, coefficient in the order of the DOFs)."""
-    points = _point_matrix(element, len(entity) - 1, order)
-    stencil = bernstein.stencil(element.dim, element.degree, order, entity)
-    columns = np.argsort(layout(element).coefficients)[stencil]
-    table = np.zeros((len(stencil), len(points.values), element.size))
-    table[np.arange(len(stencil))[:, None], :, columns] = -scipy.linalg.lu_solve(
-        points.factors, points.values
-    ).T
-    return np.ascontiguousarray(table.swapaxes(0, 1))
+def _carrying_tables(element: ElementParameters, entity_dim: int, order: int) -> np.ndarray:
+    """-P⁻¹B spread over the stencils: (entity, point, γ, coefficient in the order of the DOFs)."""
+    functionals, points = layout(element), _point_matrix(element, entity_dim, order)
+    stencil = bernstein.stencil(*element[:2], order, tuple(functionals.entities[entity_dim]))
+    entities, gammas = np.ogrid[: len(stencil), : stencil.shape[1], :1][:2]
+    tables = np.zeros((len(stencil), len(points.values), stencil.shape[1], element.size))
+    columns = np.argsort(functionals.coefficients)[stencil]
+    tables[entities, :, gammas, columns] = -points.solve(points.values).T
+    return tables

@@ -45,9 +45,8 @@ class Layout:
         self.blocks: dict[Entity, list[Block]] = {}
         self.dofs: dict[Entity, slice] = {}
         self.size = 0
-        for of_one_dim in self.entities:
-            for entity in of_one_dim:
-                self._append(entity)
+        for peers in self.entities:
+            self._append(peers)
         #: The number of DOFs on one entity of each dimension.
         self.counts = tuple(self.dofs[e[0]].stop - self.dofs[e[0]].start for e in self.entities)
         #: The dimensions of the entities that have any.
@@ -57,24 +56,31 @@ class Layout:
             [block.coefficients for blocks in self.blocks.values() for block in blocks], axis=None
         )
 
-    def _append(self, entity: Entity) -> None:
-        element, entity_dim, first = self.element, len(entity) - 1, self.size
-        self.blocks[entity] = []
+    def _append(self, peers: list[Entity]) -> None:
+        """Number the DOFs of all entities of one dimension."""
+        element, entity_dim, count = self.element, len(peers[0]) - 1, 0
+        alike = []
         for order in range(element.radius(entity_dim) + 1):
-            coefficients = position(owned_indices(element, entity, order))
-            start, self.size = self.size, self.size + coefficients.size
-            if coefficients.size:
-                block = Block(
+            if len(points := lattice_points(element, entity_dim, order)):
+                owned = position(np.array([owned_indices(element, e, order) for e in peers]))
+                own, count = slice(count, count + owned[0].size), count + owned[0].size
+                normal_orders = multiindices(element.dim - entity_dim, order)
+                alike.append((order, own, points / (element.degree - order), normal_orders, owned))
+        for number, entity in enumerate(peers):
+            first, self.size = self.size, self.size + count
+            self.dofs[entity] = slice(first, self.size)
+            self.blocks[entity] = [
+                Block(
                     entity,
-                    order,
-                    slice(start, self.size),
-                    slice(start - first, self.size - first),
-                    lattice_points(element, entity_dim, order) / (element.degree - order),
-                    multiindices(element.dim - entity_dim, order),
-                    coefficients,
+                    s,
+                    slice(first + own.start, first + own.stop),
+                    own,
+                    at,
+                    normal,
+                    owned[number],
                 )
-                self.blocks[entity].append(block)
-        self.dofs[entity] = slice(first, self.size)
+                for s, own, at, normal, owned in alike
+            ]
 
     def blocks_of_dim(self, entity_dim: int) -> list[Block]:
         """The blocks of the first entity of a dimension; the others have the same points."""

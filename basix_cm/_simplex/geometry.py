@@ -17,8 +17,10 @@ def normal_frames(vertices: np.ndarray) -> np.ndarray:
     lists the entity's vertices in the same order breaks ties in the same way.
     """
     size, corners, dim = vertices.shape
-    coordinates = np.ascontiguousarray(vertices.transpose(1, 2, 0))
     axes = np.eye(dim)
+    if corners in (1, dim + 1):
+        return np.tile(axes[corners - 1 :], (size, 1, 1))
+    coordinates = np.ascontiguousarray(vertices.transpose(1, 2, 0))
     basis: list[np.ndarray] = []
     for step in range(dim):
         if step < corners - 1:

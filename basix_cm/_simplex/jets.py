@@ -176,7 +176,8 @@ def echelon(projectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         diagonal = np.einsum("eii->ei", rest)
         pivot = np.argmax(diagonal.round(_PIVOT_DIGITS), axis=1)
         height = diagonal[entities, pivot]
-        found = height > 0.5 / size
+        if not (found := height > 0.5 / size).any():
+            break
         free[entities, pivot] |= found
         column = rest[entities, pivot] * (found / np.sqrt(np.maximum(height, 0.5 / size)))[:, None]
         rest -= column[:, :, None] * column[:, None]

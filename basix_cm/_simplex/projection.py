@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
-import scipy.special
 
 from .._combinatorics.cache import cached
 from . import bernstein
@@ -32,12 +31,22 @@ class L2Projection(NamedTuple):
         return (coefficients + level).reshape(*samples.shape[:-1], len(self.triangle))
 
 
+def _gauss_jacobi(size: int, power: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and relative weights for (1 - x)^power on (-1, 1), by Golub and Welsch's method."""
+    n = np.arange(1, size)
+    s = 2 * n + power
+    diagonal = np.append(-power / (power + 2), -(power**2) / (s * (s + 2)))
+    below = 2 * n * (n + power) / (s * np.sqrt(s * s - 1))
+    points, vectors = np.linalg.eigh(np.diag(diagonal) + np.diag(below, -1))
+    return points, vectors[0] ** 2
+
+
 @cached
 def collapsed_rule(dim: int, per_axis: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Jacobi points (point, dim + 1) on a simplex, and weights that sum to one."""
     points, weights = np.ones((1, 1)), np.ones(1)
     for d in range(dim):
-        roots, factors = scipy.special.roots_jacobi(per_axis, d, 0)
+        roots, factors = _gauss_jacobi(per_axis, d)
         heights = (1 + roots[:, None, None]) / 2
         apex = np.broadcast_to(heights, (per_axis, len(points), 1))
         points = np.concatenate([(1 - heights) * points, apex], axis=2).reshape(-1, d + 2)

@@ -18,7 +18,7 @@ def place(exponents: np.ndarray | tuple[int, ...]) -> np.ndarray | int:
     """The row of exponents (..., variable) in `graded`, whatever its order."""
     if isinstance(exponents, tuple):
         return rank_of((0, *exponents))
-    return position(np.insert(exponents, 0, 0, axis=-1))
+    return position(np.concatenate([np.zeros((*exponents.shape[:-1], 1), int), exponents], -1))
 
 
 @cached
@@ -28,12 +28,12 @@ def factorials(variables: int, order: int) -> np.ndarray:
 
 
 @cached
-def _pairs(variables: int, order: int) -> tuple[np.ndarray, np.ndarray, scipy.sparse.csr_array]:
+def _pairs(variables: int, order: int) -> tuple[np.ndarray, np.ndarray, scipy.sparse.csc_array]:
     """All pairs of coefficients whose product is kept, and the matrix that adds them up."""
     pairs = graded(2 * variables, order)
     first, second = pairs[:, :variables], pairs[:, variables:]
-    entries = np.ones(len(pairs)), (place(first + second), np.arange(len(pairs)))
-    return np.asarray(place(first)), np.asarray(place(second)), scipy.sparse.csr_array(entries)
+    entries = np.ones(len(pairs)), np.asarray(place(first + second)), np.arange(len(pairs) + 1)
+    return np.asarray(place(first)), np.asarray(place(second)), scipy.sparse.csc_array(entries)
 
 
 def times(variables: int, order: int, a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -56,8 +56,9 @@ def chain_rule(order: int, coordinates: np.ndarray) -> np.ndarray:
     # Row α is the series of offsets^α / α!.
     monomials = np.zeros((len(exponents), *offsets.shape[1:]))
     monomials[0, 0] = 1
-    for row, alpha in enumerate(exponents[1:], start=1):
-        axis = np.argmax(alpha > 0)
-        lower = monomials[place(alpha - np.eye(dim, dtype=int)[axis])]
-        monomials[row] = times(dim, order, lower, offsets[axis]) / alpha[axis]
+    for row, alpha in enumerate(exponents[1:].tolist(), start=1):
+        axis = next(axis for axis, power in enumerate(alpha) if power)
+        alpha[axis] -= 1
+        lower = monomials[place(tuple(alpha))]
+        monomials[row] = times(dim, order, lower, offsets[axis]) / (alpha[axis] + 1)
     return monomials.T * factorials(dim, order)[:, None]

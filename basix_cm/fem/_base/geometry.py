@@ -29,7 +29,7 @@ class Geometry(Shapes):
         self.mesh, self.comm, self.topology = mesh, shared_communicator(mesh.comm), mesh.topology
         self.dim: int = mesh.topology.dim
         self.owned_cells: int = mesh.topology.index_map(self.dim).size_local
-        self._x = mesh.geometry.x.copy()
+        self._live_x, self._x = mesh.geometry.x, mesh.geometry.x.copy()
         nodes = mesh.geometry.dofmaps[0][:, : self.dim + 1]
         # A last bit in which ranks differ could tip a tie between two frames.
         agreed = share(mesh.geometry.index_map(), self._x)
@@ -101,7 +101,7 @@ class Geometry(Shapes):
 
     def has_moved(self) -> bool:
         """Whether this rank's coordinates have changed."""
-        return not np.array_equal(self._x, self.mesh.geometry.x)
+        return bool((self._x != self._live_x).any())
 
     def cell_entities(self, entity_dim: int) -> np.ndarray:
         """(cell, local entity). Collective when first called for edges or faces."""

@@ -52,6 +52,8 @@ class Constraint:
         self.free = self.share(fixed, add_ghosts=True) == 0
 
     def share(self, array: np.ndarray, add_ghosts: bool = False) -> np.ndarray:
+        if self.field.comm.size == 1:
+            return array
         blocks = array.reshape(-1, self.field.dofmap.index_map_bs)
         return share(self.field.dofmap.index_map, blocks, add_ghosts).ravel()
 

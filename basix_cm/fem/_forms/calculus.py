@@ -113,6 +113,9 @@ _BESSEL = {
 def _partial(graph: Graph, node: Node, position: int) -> Scalar:
     """The derivative of a node by one of its operands."""
     f, x, other = node.operation, node.operands[position], node.operands[position - 1]
+    # Nearly all nodes are of these kinds, and the table below is slow to build.
+    if f in (np.add, np.multiply, guarded_product):
+        return 1.0 if f is np.add else other
     add, times, call = graph.add, graph.multiply, graph.apply
 
     def over(a: Scalar, b: Scalar) -> Scalar:
@@ -125,9 +128,6 @@ def _partial(graph: Graph, node: Node, position: int) -> Scalar:
         below, above = (call(f, add(other, step), x) for step in (-1.0, 1.0))
         return graph.dot(_BESSEL[f], (below, above))
     rules: dict[Callable, Callable[[], Scalar]] = {
-        np.add: lambda: 1.0,
-        np.multiply: lambda: other,
-        guarded_product: lambda: other,
         np.divide: lambda: over(times(-1.0, node), x) if position else over(1.0, other),
         np.power: lambda: (
             times(node, call(np.log, other))

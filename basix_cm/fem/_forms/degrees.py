@@ -28,7 +28,8 @@ _MORE_ON_FACETS = {1: 0, 2: 8, 3: 3}
 #: So many of the most bent cells are tried, and as many of the roughest.
 _PROBED_CELLS = 3
 
-_extras: WeakKeyDictionary[Geometry, dict[int, int]] = WeakKeyDictionary()
+#: The hardest cells of each geometry, and what they add to each degree so far.
+_extras: WeakKeyDictionary[Geometry, tuple[CurvedCells, dict[int, int]]] = WeakKeyDictionary()
 
 
 class _StraightEstimator(SumDegreeEstimator):
@@ -39,6 +40,10 @@ class _StraightEstimator(SumDegreeEstimator):
 
     def spatial_coordinate(self, x: Expr) -> int:
         return 1
+
+    def grad(self, gradient: Expr, degree: int) -> int:
+        # UFL would search the whole operand for cells that are no simplices.
+        return max(degree - 1, 0)
 
 
 def estimated_degree(integrand: Expr) -> int:
@@ -87,9 +92,11 @@ def curved_degree(geometry: Geometry, entity_dim: int, degree: int) -> int:
     """
     if not geometry.has_curves or entity_dim == 0:
         return degree
-    known = _extras.setdefault(geometry, {})
+    if geometry not in _extras:
+        _extras[geometry] = _hardest_cells(geometry), {}
+    cells, known = _extras[geometry]
     if degree not in known:
-        known[degree] = _extra(_hardest_cells(geometry), degree)
+        known[degree] = _extra(cells, degree)
     return degree + known[degree] + (entity_dim < geometry.dim) * _MORE_ON_FACETS[geometry.dim]
 
 

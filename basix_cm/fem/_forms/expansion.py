@@ -9,8 +9,8 @@ import scipy.special
 import ufl.classes as uc
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
 from ufl.algorithms.apply_derivatives import apply_derivatives
-from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 from ufl.core.expr import Expr
+from ufl.corealg.traversal import unique_pre_traversal
 
 from .graph import Graph, Scalar
 
@@ -70,14 +70,11 @@ _FUNCTIONS: dict[type, Callable] = {
 
 def lower(expression: Expr) -> Expr:
     """Let UFL reduce tensor algebra to indices, and move derivatives onto terminals."""
-    expression = apply_algebra_lowering(expression)
-    try:
-        expression = remove_complex_nodes(expression)
-    except ValueError as error:
+    if any(isinstance(e, uc.Imag | uc.ComplexValue) for e in unique_pre_traversal(expression)):
         raise TypeError(
             "Complex numbers are not supported: write the form for real and imaginary parts."
-        ) from error
-    return apply_derivatives(expression)
+        )
+    return apply_derivatives(apply_algebra_lowering(expression))
 
 
 class Expander:

@@ -86,6 +86,7 @@ def _best_paced(
     onto_check = tabulate(high, check) @ inverse
     # What the polynomial leaves of a curve, and how the pace may change.
     rest, paces = onto_check @ (np.eye(high + 1) - table @ bubble), table @ basis
+    by_pace = rest[:, :, None] * paces
     control, lengths = inverse @ bulges, np.linalg.norm(chords, axis=1)
     bend = np.clip(2 * np.linalg.norm(bulges, axis=2).max(axis=1) / lengths, *_BENDS)
     reach = _SLIDE * bend[:, None] ** (degrees - 1)
@@ -102,20 +103,22 @@ def _best_paced(
         return moved, velocity, across, gaps
 
     shifts = np.zeros(bulges.shape[:2])
+    moved, velocity, across, gaps = state = measure(shifts)
     for _ in range(_EDGE_STEPS):
-        _, velocity, across, gaps = measure(shifts)
         errors = np.linalg.norm(gaps, axis=(1, 2))
-        effects = np.einsum("cs,esx,sr->ecxr", rest, velocity, paces, optimize=True)
+        effects = np.tensordot(velocity, by_pace, (1, 1)).swapaxes(1, 2)
         effects = (across @ effects).reshape(len(shifts), -1, len(degrees))
         damping = (np.maximum(errors, rounding)[:, None] / reach) ** 2
         matrix = effects.transpose(0, 2, 1) @ effects + damping[:, None] * np.eye(len(degrees))
         trial = (
             shifts - np.linalg.solve(matrix, effects.transpose(0, 2, 1) @ gaps)[..., 0] @ paces.T
         )
-        better = np.linalg.norm(measure(trial)[3], axis=(1, 2)) < (1 - _GAIN) * errors - rounding
-        shifts[better] = trial[better]
+        found = measure(trial)
+        better = np.linalg.norm(found[3], axis=(1, 2)) < (1 - _GAIN) * errors - rounding
+        for old, new in zip((shifts, *state), (trial, *found), strict=True):
+            old[better] = new[better]
         reach[~better] /= _EDGE_RETREAT
-    return np.where(shifts.any(axis=1)[:, None, None], measure(shifts)[0], bulges)
+    return np.where(shifts.any(axis=1)[:, None, None], moved, bulges)
 
 
 def fit_edges(patch: Patch, rows: np.ndarray, locus: Locus, geodesic: bool = True) -> None:

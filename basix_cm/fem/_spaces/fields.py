@@ -87,12 +87,12 @@ class Field(ABC):
     #: The coefficient in each row of `basis`, for vertices in their native order.
     _rows: np.ndarray
 
-    @property
+    @cached_property
     def size(self) -> int:
         """The length of a function's local array."""
         return local_size(self.dofmap.index_map) * self.dofmap.index_map_bs
 
-    @property
+    @cached_property
     def polynomials_per_cell(self) -> int:
         return count(self.dim + 1, self.degree)
 

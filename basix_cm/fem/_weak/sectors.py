@@ -12,7 +12,7 @@ import numpy as np
 from ..._simplex.projection import collapsed_rule
 from .._base.geometry import Geometry
 from .._base.halo import facet_pairs, introduce
-from .._base.parallel import anywhere, gathered
+from .._base.parallel import anywhere
 from .._base.shapes import OrientedCells, at_entities, is_bent
 from .._conditions.weak_boundary import Directions
 from .._spaces.fields import SmoothField
@@ -119,8 +119,9 @@ def _conditions_around(
 
 def by_state(field: SmoothField, states: np.ndarray) -> list[tuple[tuple[int, ...], np.ndarray]]:
     """Each state that a facet has on any rank, with this rank's facets. Collective."""
-    distinct = np.unique(gathered(field.comm, np.unique(states, axis=0)), axis=0)
-    return [(tuple(s.tolist()), np.flatnonzero(np.all(states == s, axis=1))) for s in distinct]
+    own = {tuple(row) for row in states.tolist()}
+    distinct = sorted(set().union(*field.comm.allgather(own)))
+    return [(state, np.flatnonzero(np.all(states == state, axis=1))) for state in distinct]
 
 
 def _has_curved_ridge(geometry: Geometry, side: OrientedCells) -> np.ndarray:
