@@ -1,14 +1,17 @@
 """The fast ways to Bernstein's values and derivatives, against their definitions."""
 
 from math import factorial, prod
+from types import SimpleNamespace
 
 import basix
 import numpy as np
 import pytest
 
+from basix_cm._combinatorics.cache import cached
 from basix_cm._combinatorics.multiindex import count, multiindices
 from basix_cm._simplex import bernstein
 from basix_cm._simplex.combinations import Combinations
+from basix_cm._simplex.projection import collapsed_rule
 from basix_cm._simplex.sum_factorisation import FactorisedTable, collapsed
 
 
@@ -51,3 +54,23 @@ def test_combined_derivatives_inside_on_facets_at_vertices_and_outside(dim, degr
         expected += weights[order] @ bernstein.differentiated(lower, dim, degree, order)
     found = Combinations(degree, points[None], highest)(weights)
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-13 * np.abs(expected).max())
+
+
+@pytest.mark.parametrize(("dim", "per_axis"), [(1, 1), (1, 40), (2, 12), (3, 7), (4, 3)])
+def test_the_collapsed_rule_gives_all_polynomials_their_equal_means(dim, per_axis):
+    points, weights = collapsed_rule(dim, per_axis)
+    means = weights @ by_definition(2 * per_axis - 1, points)
+    assert means * len(means) == pytest.approx(1, rel=1e-12)
+
+
+def test_the_cache_drops_the_table_used_least_lately_and_never_takes_a_huge_one():
+    computed = []
+
+    @cached
+    def table(megabytes):
+        computed.append(megabytes)
+        return SimpleNamespace(nbytes=megabytes * 2**20)
+
+    for megabytes in (150, 151, 150, 152, 500, 500, 150, 152, 151):
+        table(megabytes)
+    assert computed == [150, 151, 152, 500, 500, 151]

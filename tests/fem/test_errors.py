@@ -160,6 +160,8 @@ DATA = [
     ("omplex", lambda s: solve(s, L=1j * s.v * dx)),
     ("omplex", lambda s: solve(s, L=fem.Constant(s.mesh, 1j) * s.v * dx)),
     ("omplex", lambda s: solve(s, L=fem.Function(s.P, dtype=complex) * s.v * dx)),
+    ("omplex", lambda s: solve(s, L=ufl.as_ufl(2j) * s.v * dx)),
+    ("omplex", lambda s: solve(s, L=ufl.imag(fem.Function(s.P)) * s.v * dx)),
     ("omplex", lambda s: s.uh.interpolate(lambda x: 1j * x[0])),
     ("not among the coordinates", lambda s: s.uh.interpolate(sympy.Symbol("t"))),
     ("another mesh", lambda s: solve(s, L=cm.Function(s.W) * s.v * dx(s.mesh))),
