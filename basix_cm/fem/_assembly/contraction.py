@@ -12,8 +12,9 @@ import numpy as np
 import scipy.sparse
 
 from ..._combinatorics.cache import cached
-from ..._combinatorics.multiindex import count, multiindices, multinomials, position
+from ..._combinatorics.multiindex import count, multinomials
 from ..._simplex import bernstein
+from ..._simplex.gram import sum_positions
 from .._forms.rules import Rule
 
 #: Up to this size, reading one matrix per pair of derivatives beats computing with factors.
@@ -186,16 +187,10 @@ def _moment_tensors(
     return _spread(test, trial, units, rows, columns).reshape(size, -1)
 
 
-@cached
-def _sums(dim: int, first: int, second: int) -> np.ndarray:
-    """The position (α, β) of α + β, for multi-indices of two degrees."""
-    return position(multiindices(dim + 1, first)[:, None] + multiindices(dim + 1, second))
-
-
 def _spread(
     test: Derivatives, trial: Derivatives, moments: np.ndarray, rows: Ordering, columns: Ordering
 ) -> np.ndarray:
-    sums = _sums(test.dim, trial.lower, test.lower)
+    sums = sum_positions(test.dim, trial.lower, test.lower)
     left, right = _raising(test, rows, True), _raising(trial, columns, True)
     scaled = moments / multinomials(test.dim + 1, test.lower + trial.lower)[:, None, None]
     matrices = np.empty((len(moments), test.polynomials, trial.polynomials))

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
 from .storage import StoredMatrix
@@ -37,19 +38,35 @@ def coupled_dofs(
         return None
     dofs = constraint.field.indices(cells)[:, :, component]
     part = constraint.coupling[dofs.ravel()].tocoo()
-    cell, dof = np.divmod(part.row, dofs.shape[1])
-    is_coupled = np.bincount(cell, part.col != dofs[cell, dof], len(cells)) > 0
-    cell, dof, column, value = (
-        array[is_coupled[cell]] for array in (cell, dof, part.col, part.data)
-    )
-    distinct, which = np.unique(cell.astype(np.int64) * part.shape[1] + column, return_inverse=True)
-    place = which - np.searchsorted(distinct // part.shape[1], cell)
+    cell = part.row // dofs.shape[1]
+    is_coupled = np.bincount(cell, part.col != dofs.ravel()[part.row], len(cells)) > 0
     # Untouched pages of zeros cost nothing, and the width is the same on all ranks.
     numbers = np.full((len(cells), constraint.widest_cell), -1, dtype=PETSc.IntType)
     matrices = np.zeros((*dofs.shape, constraint.widest_cell))
-    numbers[cell, place] = unknowns.numbers[block][column]
-    matrices[cell, dof, place] = value
+    columns, matrices[is_coupled] = dense_rows(
+        constraint.coupling, dofs[is_coupled], constraint.widest_cell
+    )
+    numbers[is_coupled] = np.where(columns >= 0, unknowns.numbers[block][columns], -1)
     return CoupledDofs(is_coupled, numbers, matrices)
+
+
+def dense_rows(
+    matrix: scipy.sparse.csr_array, rows: np.ndarray, width: int = 0
+) -> tuple[np.ndarray, np.ndarray]:
+    """For some rows (cell, row): the columns (cell, column) that they use, and their entries.
+
+    The columns are padded with -1, to at least `width`.
+    """
+    part = matrix[rows.ravel()].tocoo()
+    cell, row = np.divmod(part.row, rows.shape[1])
+    keys = cell.astype(np.int64) * matrix.shape[1] + part.col
+    distinct, which = np.unique(keys, return_inverse=True)
+    place = which - np.searchsorted(distinct // matrix.shape[1], cell)
+    width = max(width, place.max(initial=-1) + 1)
+    columns = np.full((len(rows), width), -1, dtype=PETSc.IntType)
+    entries = np.zeros((*rows.shape, width))
+    columns[cell, place], entries[cell, row, place] = part.col, part.data
+    return columns, entries
 
 
 def add_coupled(

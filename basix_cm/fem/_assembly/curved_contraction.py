@@ -11,6 +11,7 @@ from .._forms.batch import ALL
 from .._forms.curved_batch import CurvedBatch
 from .._spaces.fields import Field, SmoothField
 from .contraction import Derivatives, ReferenceCoefficients, reordered
+from .gram import curved_gram
 
 #: About how many numbers the tables of a few cells hold, to stay in cache, and at most.
 _CACHED_ENTRIES = 300_000
@@ -64,19 +65,7 @@ def _by_gram(
     cells: slice,
 ) -> np.ndarray:
     """For constant c (cell, a, b), one Gram matrix of the lower degrees serves all derivatives."""
-    kinds = [(isinstance(b.field, SmoothField), b.side) for b in (test, trial)]
-    degrees = left.degree - left.order, right.degree - right.order
-
-    def gram() -> np.ndarray:
-        weights = batch.weights(cells)[:, :, None]
-        first = batch.table(*test, degrees[0], cells)
-        if kinds[0] == kinds[1] and degrees[0] == degrees[1] and weights.min() >= 0:
-            # NumPy then computes one triangle only.
-            scaled = first * np.sqrt(weights)
-            return scaled.mT @ scaled
-        return (first * weights).mT @ batch.table(*trial, degrees[1], cells)
-
-    matrix = batch.once(("gram", *kinds, degrees, cells.start, cells.stop), gram)
+    matrix = curved_gram(batch, (test.field, left.lower), (trial.field, right.lower), cells)
     half = np.moveaxis(bernstein.differentiated(matrix, *right), 1, 3)
     half = (c @ half.reshape(len(c), right.number, -1)).reshape(len(c), -1, *half.shape[2:])
     return _raised(left, half.mT)

@@ -24,7 +24,7 @@ from .._forms.form import Form
 from .._spaces.fields import SmoothField
 from .pattern import Nodes, submatrix
 from .storage import CellUnknowns, Insertion, StoredMatrix
-from .unknowns import Overlap, Unknowns, index_set
+from .unknowns import Overlap, Unknowns, rows_of
 
 #: So many entries stay in cache between the products with U and with Lᵀ.
 _CACHED_ENTRIES = 50_000
@@ -259,34 +259,13 @@ class DenseBlockMatrix(StoredMatrix):
         )
         sizes = unknowns.size, unknowns.total
         return [
-            _rows_of(_summed(i, j, stored[entries], sizes, unknowns), numbers, numbers)
+            rows_of(_summed(i, j, stored[entries], sizes, unknowns), numbers, numbers)
             for stored in self.values
         ]
 
-    def mean_of_components(self, factors: np.ndarray) -> PETSc.Mat:
-        count, local = factors.shape[1], self._overlap.fetch(factors.ravel())
-        sums, columns = [np.zeros(0)], [np.zeros(0, np.int32)]
-        for (_, height, width), down, across, entries in self._stacks:
-            left = local[self._rows[down]].reshape(-1, height // count, count)
-            right = local[self._columns[across]].reshape(-1, width // count, count)
-            shape, total = (*left.shape, *right.shape[1:]), 0.0
-            for stored, c in product(self.values, range(count)):
-                block = stored[entries].reshape(shape)[:, :, c, :, c]
-                total += block * left[:, :, None, c] * right[:, None, :, c]
-            sums.append(np.ravel(total) / (count * len(self.values)))
-            indices = self._numbers[self._columns[across][::count]].astype(np.int32) // count
-            columns.append(indices.reshape(len(left), -1).repeat(height // count, axis=0).ravel())
-        widths = np.repeat(self._widths[self._order], self._heights[self._order] // count) // count
-        i = np.repeat(self._numbers[self._rows[::count]].astype(np.int32) // count, widths)
-        j, values = np.concatenate(columns), np.concatenate(sums)
-        del sums, columns
-        values[i == j] *= 2
-        sizes = self.rows.size // count, self.rows.total // count
-        return _summed(np.minimum(i, j), np.maximum(i, j), values, sizes, self.rows)
-
     def galerkin_product(self, prolongation: PETSc.Mat) -> PETSc.Mat:
         sizes = prolongation.getSizes()[1]
-        rows = _rows_of(prolongation, self._numbers)
+        rows = rows_of(prolongation, self._numbers)
         # Nothing here may be as long as all ranks' columns.
         used, indices = np.unique(rows.indices, return_inverse=True)
         local = scipy.sparse.csr_array(
@@ -370,14 +349,3 @@ def _summed(
     matrix.setPreallocationCOO(i.astype(PETSc.IntType), j.astype(PETSc.IntType))
     matrix.setValuesCOO(values)
     return matrix
-
-
-def _rows_of(
-    matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray | None = None
-) -> scipy.sparse.csr_array:
-    """A submatrix of any ranks' rows, by default with all columns. Collective."""
-    every = PETSc.IS().createStride(matrix.getSize()[1], 0, 1, comm=PETSc.COMM_SELF)
-    (part,) = matrix.createSubMatrices(
-        [index_set(rows)], [every if columns is None else index_set(columns)]
-    )
-    return scipy.sparse.csr_array(part.getValuesCSR()[::-1], part.getSize())

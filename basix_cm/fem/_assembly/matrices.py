@@ -1,7 +1,6 @@
 """Assembly of bilinear forms, straight into the free unknowns."""
 
 import heapq
-from collections import defaultdict
 from collections.abc import Iterator
 from functools import partial
 from operator import itemgetter
@@ -10,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from tqdm import tqdm
 
-from ..._combinatorics.multiindex import rank_of
 from ..._progress import progress
 from ..._simplex.block_matrix import sandwich, symmetric_sandwich
 from .._forms.batch import ALL, Batch
@@ -21,8 +19,9 @@ from .contraction import Derivatives, ReferenceCoefficients, contract
 from .coupled_dofs import add_coupled
 from .curved_contraction import Basis, contract_curved
 from .deferred import Deferred
-from .slots import Functions, Slot, fetch_functions, functions_of
+from .slots import Functions, fetch_functions, functions_of
 from .storage import CellUnknowns, StoredMatrix
+from .terms import Slot, grouped, reference_coefficients
 from .two_sided import SAME_COEFFICIENT, add_two_sided, suits_two_sided
 from .vectors import require_finite
 
@@ -62,7 +61,7 @@ def _sweep(matrix: StoredMatrix, form: Form, integrals: list[Integral], bar: tqd
     largest = max(f.polynomials_per_cell for row in form.fields for f in row)
 
     def batches(integral: Integral) -> Iterator[tuple[int, Integral, dict, Batch]]:
-        groups = _groups(integral)
+        groups = grouped(integral)
         size = 1 + min(_BATCH_ENTRIES // max(largest**2, 10 * len(integral.rule.points)), 1000)
         for batch in integral.batches(size, largest, fetch_functions(matrix, integral, groups)):
             cells = np.concatenate([side.cells for side in batch.sides])
@@ -125,7 +124,7 @@ def _in_bernstein_basis(
             degree = left.lower + right.lower
             parts, kind = batch.moments(parts, test.field, slots[0][2], degree, ALL), moments
         terms = list(zip(parts, a, b, strict=True))
-        kind[left, right] = _reference_coefficients(batch, slots, left, right, terms)
+        kind[left, right] = reference_coefficients(batch, slots, orders, terms)
     orderings = test.coefficient_order, trial.coefficient_order
     if isinstance(batch, CurvedBatch):
         bases = Basis(test.field, slots[0][2]), Basis(trial.field, slots[1][2])
@@ -190,34 +189,3 @@ def _are_mirrored(by_orders: dict, mirror: dict, outputs: list[np.ndarray]) -> b
             if not np.all(difference <= SAME_COEFFICIENT * np.abs(arrays).max(axis=0)):
                 return False
     return True
-
-
-def _groups(integral: Integral) -> dict[tuple[Slot, Slot], dict[tuple[int, int], list[tuple]]]:
-    """By slots and then derivative orders: each term's output and its two derivatives."""
-    groups: dict = defaultdict(lambda: defaultdict(list))
-    for output, (test, trial) in enumerate(integral.pairs):
-        a, b = (rank_of(factor.derivative) for factor in (test, trial))
-        orders = sum(test.derivative), sum(trial.derivative)
-        groups[test[:3], trial[:3]][orders].append((output, a, b))
-    return groups
-
-
-def _reference_coefficients(
-    batch: Batch,
-    slots: tuple[Slot, Slot],
-    left: Derivatives,
-    right: Derivatives,
-    terms: list[tuple],
-) -> np.ndarray:
-    """The coefficients (cell, point, a, b) of reference derivatives, times the volumes."""
-    points = max(values.shape[1] for values, _, _ in terms)
-    shape = (batch.size, left.number, points, right.number)
-    c = np.zeros(shape)
-    for values, a, b in terms:
-        c[:, a, :, b] = values
-    if not left.order + right.order:
-        return (c * batch.measures[:, None, None, None]).transpose(0, 2, 1, 3)
-    to_left = batch.to_physical(slots[0][2], left.order) * batch.measures[:, None, None]
-    c = to_left.mT @ c.reshape(batch.size, left.number, -1)
-    c = c.reshape(batch.size, -1, right.number) @ batch.to_physical(slots[1][2], right.order)
-    return c.reshape(shape).transpose(0, 2, 1, 3)

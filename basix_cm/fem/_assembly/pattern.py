@@ -25,8 +25,8 @@ class Nodes:
         self._of_cells, every = [], []
         for constraint, numbers in zip(unknowns.constraints, unknowns.numbers, strict=True):
             of_cells, first, length = constraint.field.families()
-            before = np.concatenate([[0], np.cumsum(constraint.free)])
-            starts = np.append(numbers[constraint.free], -1)[before[first]]
+            before = np.concatenate([[0], np.cumsum(numbers >= 0)])
+            starts = np.append(numbers[numbers >= 0], -1)[before[first]]
             every.append(np.column_stack([starts, before[first + length] - before[first]]))
             self._of_cells.append(of_cells)
         self._remote = {

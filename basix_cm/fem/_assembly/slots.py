@@ -12,10 +12,8 @@ from .._forms.integrals import Integral
 from .._spaces.fields import Field
 from .coupled_dofs import CoupledDofs, coupled_dofs
 from .storage import StoredMatrix
+from .terms import Slot
 from .unknowns import Unknowns
-
-#: A block, a component and a side: the scalar functions that span rows or columns.
-Slot = tuple[int, int, int]
 
 
 class Functions(NamedTuple):

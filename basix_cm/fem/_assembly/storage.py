@@ -42,6 +42,14 @@ class Matrix(ABC):
     def multiply(self, values: np.ndarray, transpose: bool = False) -> np.ndarray: ...
 
     @abstractmethod
+    def galerkin_product(self, prolongation: PETSc.Mat) -> PETSc.Mat:
+        """Pᵀ A P."""
+
+
+class Entries(Matrix):
+    """A matrix whose entries can be read."""
+
+    @abstractmethod
     def diagonal(self) -> np.ndarray: ...
 
     @abstractmethod
@@ -54,20 +62,8 @@ class Matrix(ABC):
             sizes: How many each block has.
         """
 
-    @abstractmethod
-    def galerkin_product(self, prolongation: PETSc.Mat) -> PETSc.Mat:
-        """Pᵀ A P."""
 
-    def mean_of_components(self, factors: np.ndarray) -> PETSc.Mat:
-        """The upper triangle of the mean of the symmetric parts of F_c A_cc F_c.
-
-        Args:
-            factors: F (owned DOF, component). Each DOF must have an unknown in all components.
-        """
-        raise NotImplementedError
-
-
-class StoredMatrix(Matrix):
+class StoredMatrix(Entries):
     """A matrix that cell matrices are added to."""
 
     #: This rank's entries.

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.sparse
 from petsc4py import PETSc
 
 from .._base.parallel import offset
@@ -17,10 +18,14 @@ class Unknowns:
         start, size, total: This rank's first unknown and how many it owns, and the global count.
     """
 
-    def __init__(self, constraints: list[Constraint]) -> None:
+    def __init__(self, constraints: list[Constraint], component: int | None = None) -> None:
+        """With `component`, only the DOFs of that one count as free."""
         self.constraints = constraints
         self.comm = constraints[0].field.comm
         self._owned = [np.flatnonzero(c.free[: c.field.owned]) for c in constraints]
+        if component is not None:
+            pairs = zip(constraints, self._owned, strict=True)
+            self._owned = [dofs[dofs % c.field.components == component] for c, dofs in pairs]
         self._ends = np.cumsum([len(owned) for owned in self._owned])
         self.size = int(self._ends[-1])
         self.start, self.total = offset(self.comm, self.size), self.comm.allreduce(self.size)
@@ -112,3 +117,14 @@ class Overlap:
 
 def index_set(numbers: np.ndarray) -> PETSc.IS:
     return PETSc.IS().createGeneral(numbers.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+
+
+def rows_of(
+    matrix: PETSc.Mat, rows: np.ndarray, columns: np.ndarray | None = None
+) -> scipy.sparse.csr_array:
+    """A submatrix of any ranks' rows, by default with all columns. Collective."""
+    every = PETSc.IS().createStride(matrix.getSize()[1], 0, 1, comm=PETSc.COMM_SELF)
+    (part,) = matrix.createSubMatrices(
+        [index_set(rows)], [every if columns is None else index_set(columns)]
+    )
+    return scipy.sparse.csr_array(part.getValuesCSR()[::-1], part.getSize())

@@ -32,8 +32,10 @@ class CoarseProblem:
     def __init__(self, form: Form, unknowns: Unknowns, options: Options) -> None:
         self._unknowns, self._options, self._ksp = unknowns, options, PETSc.KSP()
         self._prolongation = prolongation(form, unknowns)
-        #: P leads to the unknowns as they are scaled by the first, from those scaled by the second.
-        self._scale, self._coarse_scale = np.ones(unknowns.size), 1.0
+        #: P leads to the unknowns as they are scaled by this.
+        self._scale = np.ones(unknowns.size)
+        #: These give the coarse matrix a unit diagonal.
+        self._factors = np.ones(self._prolongation.getLocalSize()[1])
         constraint, *others = unknowns.constraints
         self._smooth = (
             constraint if isinstance(constraint, SmoothConstraint) and not others else None
@@ -57,8 +59,7 @@ class CoarseProblem:
         factors = coarse.getDiagonal()
         factors.array[:] = np.where(factors.array == 0, 1, np.abs(factors.array)) ** -0.5
         coarse.diagonalScale(factors, factors)
-        P.diagonalScale(None, factors)
-        self._coarse_scale *= factors.array
+        self._factors = factors.array
         self._set_up(coarse, symmetric)
 
     def _set_up(self, coarse: PETSc.Mat, symmetric: bool) -> None:
@@ -87,7 +88,7 @@ class CoarseProblem:
         vectors = []
         for values in polynomials(constraint):
             vectors.append(vector := self._work[0].duplicate())
-            vector.array[:] = values / self._coarse_scale
+            vector.array[:] = values / self._factors
             vector.normalize()
         return PETSc.NullSpace().create(vectors=vectors, comm=self._unknowns.comm)
 
@@ -96,6 +97,17 @@ class CoarseProblem:
         if self._ksp:
             right, solution = self._work
             self._prolongation.multTranspose(self._unknowns.vector(residual), right)
+            right.array *= self._factors
             (self._ksp.solveTranspose if transpose else self._ksp.solve)(right, solution)
-            self._prolongation.mult(solution, self._unknowns.vector(result))
+            right.array = self._factors * solution.array_r
+            self._prolongation.mult(right, self._unknowns.vector(result))
         return result
+
+    def weak_mode(self) -> tuple[np.ndarray, float]:
+        """The solution for noise, and its energy according to the coarse matrix."""
+        mode = self.solve(self._unknowns.random())
+        if not self._ksp:
+            return mode, 0.0
+        product, solution = self._work
+        self._ksp.getOperators()[0].mult(solution, product)
+        return mode, solution.dot(product)

@@ -1,22 +1,27 @@
-"""One scalar operator that stands for all components of a vector space in the preconditioner.
+"""Scalar operators that stand for the components of a solid in the preconditioner.
 
-For an elastic solid, Korn's inequality makes the energy nearly that of the components one by one,
-but for rotations, which the coarse space holds. So the mean S of the blocks A_cc between each
-component and itself can replace A on the patches, at a ninth of the memory and a 27th of the
-operations. A small problem factorises S whole. That makes badly shaped cells harmless.
+Korn's inequality makes a solid's energy nearly that of its components one by one, but for
+rotations, which the coarse space holds. So the mean S of the terms between each component and
+itself can replace A on the patches, at a ninth of the memory and a 27th of the operations.
+Components share S if they have the same conditions. A small problem factorises S whole, which
+makes badly shaped cells harmless.
 """
 
+from collections import defaultdict
+
 import numpy as np
-import scipy.linalg
 from petsc4py import PETSc
 
-from .._assembly.dense_blocks import suits_dense_blocks
-from .._assembly.storage import Matrix
+from .._assembly import matrices
+from .._assembly.csr import CSRMatrix
+from .._assembly.dense_blocks import DenseBlockMatrix, suits_dense_blocks
 from .._assembly.unknowns import Overlap, Unknowns
-from .._base.parallel import anywhere, largest_magnitude
+from .._base.parallel import anywhere
+from .._forms.expansion import Terms
 from .._forms.form import Form
-from .._spaces.fields import SmoothField
+from .contrast import contrast
 from .options import Options
+from .patches import Patches
 from .stars import PatchSet
 from .workarounds import cholesky
 
@@ -24,102 +29,178 @@ from .workarounds import cholesky
 _MAX_FACTORISED = 30_000
 #: The most contrast for which S pays, on the patches and factorised whole. An isotropic solid has
 #: these at Poisson's ratios of about 0.46 and 0.497.
-_MAX_CONTRAST, _MAX_CONTRAST_FACTORISED = 40.0, 400.0
+_MAX_CONTRAST, _MAX_CONTRAST_FACTORISED = 14.0, 170.0
 #: Far above rounding, and far below any difference between conditions.
 _SAME = 1e-6
 
 
+def is_solid(form: Form) -> bool:
+    """Whether the unknown is one smooth vector field in 3D."""
+    field, *others = form.fields[0]
+    return not others and field.dim == 3 and field.components > 1 and suits_dense_blocks(form)
+
+
 class Components:
-    """The unknowns of a vector space, sorted by DOF and component. Collective.
+    """The local solvers of a solid that use scalar operators. Collective.
 
     Attributes:
-        count: How many components there are; 1 if they are never to share an operator.
+        coupled: For each colour, the patches that need A, since a roller mixes their components.
+        is_complete: Whether there are none on any rank.
     """
 
-    def __init__(self, form: Form, unknowns: Unknowns) -> None:
-        field, *others = form.fields[0]
-        suits = not others and field.dim == 3 and suits_dense_blocks(form)
-        self.count, self._field, self._unknowns = field.components if suits else 1, field, unknowns
-        #: For each owned unknown, whether the conditions treat the components of its DOF alike.
-        self._is_alike = _alike(unknowns) if self.count > 1 else np.zeros(unknowns.size, bool)
-
-    def route(self, matrix: Matrix, scale: np.ndarray) -> tuple[bool, bool]:
-        """Whether to factorise S whole, and failing that, whether the patches are to use it."""
-        if self.count == 1:
-            return False, False
-        unknowns, contrast = self._unknowns, self._contrast(matrix, scale)
-        is_small = unknowns.total <= self.count * _MAX_FACTORISED
-        whole = is_small and not anywhere(unknowns.comm, not self._is_alike.all())
-        return whole and contrast <= _MAX_CONTRAST_FACTORISED, contrast <= _MAX_CONTRAST
-
-    def are_alike_on(self, patches: PatchSet) -> np.ndarray:
-        """For each patch, whether its unknowns are those of some DOFs in all components."""
-        differs = Overlap(self._unknowns, patches.numbers).fetch(1.0 * ~self._is_alike)
-        patch = np.repeat(np.arange(len(patches.sizes)), patches.sizes)
-        return np.bincount(patch, differs, len(patches.sizes)) == 0
-
-    def _contrast(self, matrix: Matrix, scale: np.ndarray) -> float:
-        """The largest condition number of S⁻¹A on a vertex; large if nearly incompressible."""
-        field, unknowns = self._field, self._unknowns
-        assert isinstance(field, SmoothField)
-        owned = slice(field.skeleton.index_maps[0].size_local)
-        numbers = unknowns.numbers[0][field.entity_indices(0, owned).mT]
-        numbers = numbers.reshape(len(numbers), field.layout.counts[0] * self.count)
-        numbers = numbers[(numbers >= 0).any(axis=1)]
-        vertices = PatchSet(numbers[numbers >= 0], (numbers >= 0).sum(axis=1))
-        vertices = vertices.select(self.are_alike_on(vertices))
-        scales = np.split(scale[vertices.numbers - unknowns.start], np.cumsum(vertices.sizes))
-        conditions = map(self._condition, matrix.diagonal_blocks(*vertices), scales)
-        return largest_magnitude(unknowns.comm, np.fromiter(conditions, float))
-
-    def _condition(self, block: np.ndarray, scale: np.ndarray) -> float:
-        count, factors = self.count, in_first_scaling(scale.reshape(-1, self.count)).ravel()
-        block = (block + block.T) * factors * factors[:, None]
-        mean = np.mean([block[c::count, c::count] for c in range(count)], axis=0)
-        try:
-            values = scipy.linalg.eigvalsh(block, np.kron(mean, np.eye(count)), check_finite=False)
-        except scipy.linalg.LinAlgError:
-            return np.inf
-        return values[-1] / values[0] if values[0] > 0 else np.inf
-
-
-def in_first_scaling(scale: np.ndarray) -> np.ndarray:
-    """The factors (DOF, component) that give all components' rows the scaling of the first."""
-    return scale[:, :1] / scale
-
-
-def _alike(unknowns: Unknowns) -> np.ndarray:
-    """Zᵀ w is the same in all components, for a random w that is, only where Z is."""
-    field = unknowns.constraints[0].field
-    noise = np.random.default_rng(unknowns.comm.rank).normal(size=field.size // field.components)
-    is_free = unknowns.constraints[0].free[: field.owned]
-    images = np.full(field.owned, np.nan)
-    images[is_free] = unknowns.restrict([np.repeat(noise, field.components)])
-    by_dof = images.reshape(-1, field.components)
-    same = np.isclose(by_dof, by_dof[:, :1], rtol=_SAME, atol=0).all(axis=1)
-    return np.repeat(same, field.components)[is_free]
-
-
-class ScalarFactorisation:
-    """S⁻¹ on each component, by MUMPS. Collective.
-
-    Attributes:
-        is_definite: Whether S is, so that it can be used.
-    """
-
-    def __init__(self, matrix: Matrix, scale: np.ndarray, count: int, options: Options) -> None:
-        self._factors = in_first_scaling(scale.reshape(-1, count))
-        mean = matrix.mean_of_components(self._factors)
-        mean.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        mean.convert("sbaij")
-        self._ksp, self.is_definite = cholesky(mean, options, "scalar_", room=10)
-        sizes = mean.getSizes()[0], (PETSc.DECIDE, count)
-        self._right, self._solution = (
-            PETSc.Mat().createDense(sizes, comm=mean.comm).setUp() for _ in range(2)
+    def __init__(self, unknowns: Unknowns, colours: list[PatchSet], options: Options) -> None:
+        self._unknowns, is_mixed = unknowns, _mixed(unknowns)
+        self.is_complete = not anywhere(unknowns.comm, is_mixed.any())
+        needs = [colour.sums(_fetch(unknowns, colour, 1.0 * is_mixed)) > 0 for colour in colours]
+        self.coupled = [colour.select(need) for colour, need in zip(colours, needs, strict=True)]
+        plain = [colour.select(~need) for colour, need in zip(colours, needs, strict=True)]
+        self.groups = [_Group(unknowns, members, plain, options) for members in _alike(unknowns)]
+        self._is_small = self.is_complete and all(
+            group.unknowns.total <= _MAX_FACTORISED for group in self.groups
         )
 
-    def solve(self, residual: np.ndarray, transpose: bool = False) -> np.ndarray:
-        self._right.getDenseArray()[:] = self._factors * residual.reshape(self._factors.shape)
+    def factorise(self, form: Form) -> bool:
+        """Set up for the form's present data, unless its components are too tightly coupled."""
+        for group in self.groups:
+            group.release()
+        limit = _MAX_CONTRAST_FACTORISED if self._is_small else _MAX_CONTRAST
+        if pays := contrast(form, [group.members for group in self.groups]) <= limit:
+            for group in self.groups:
+                group.factorise(form, self._is_small)
+        return pays
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether no patches are in use."""
+        return all(group.whole for group in self.groups)
+
+    def scale(self) -> np.ndarray:
+        """The factors that give S a unit diagonal."""
+        factors = np.empty(self._unknowns.size)
+        for group in self.groups:
+            factors[group.rows] = group.scale[:, None]
+        return factors
+
+    def solve(self, residual: np.ndarray, colour: int) -> np.ndarray:
+        """For unknowns that are not scaled."""
+        result = np.empty_like(residual)
+        for group in self.groups:
+            result[group.rows] = group.solve(residual[group.rows], colour)
+        return result
+
+
+class _Group:
+    """Components with the same conditions, and the solver for their S.
+
+    Attributes:
+        unknowns: Those of the first of them.
+        rows: (owned unknown of that one, member): the position among the unknowns of all.
+    """
+
+    def __init__(
+        self, every: Unknowns, members: list[int], colours: list[PatchSet], options: Options
+    ) -> None:
+        self.members, self._options = members, options
+        self.unknowns = Unknowns(every.constraints, members[0])
+        field = every.constraints[0].field
+        numbers = every.numbers[0][: field.owned].reshape(-1, field.components)[:, members]
+        self.rows = numbers[numbers[:, 0] >= 0] - every.start
+        own = np.full(every.size, -1.0)
+        own[self.rows[:, 0]] = self.unknowns.start + np.arange(self.unknowns.size)
+        self._patches = [
+            Patches(colour.renumbered(_fetch(every, colour, own).astype(int)), self.unknowns)
+            for colour in colours
+        ]
+        self.scale, self.whole = np.ones(self.unknowns.size), None
+
+    def release(self) -> None:
+        self.whole = None
+        for patches in self._patches:
+            patches.release()
+
+    def factorise(self, form: Form, whole: bool) -> None:
+        scalar, unknowns = _mean(form, self.members), self.unknowns
+        matrix = (
+            CSRMatrix(scalar, unknowns, unknowns) if whole else DenseBlockMatrix(scalar, unknowns)
+        )
+        matrices.fill(matrix, scalar)
+        diagonal = np.abs(matrix.diagonal())
+        self.scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
+        matrix.scale(self.scale)
+        if (
+            whole
+            and (factor := _Cholesky(matrix.petsc, len(self.members), self._options)).is_definite
+        ):
+            self.whole = factor
+            return
+        for patches in self._patches:
+            patches.factorise(matrix, None, symmetric=True)
+
+    def solve(self, residuals: np.ndarray, colour: int) -> np.ndarray:
+        solver, scale = self.whole or self._patches[colour], self.scale[:, None]
+        return scale * solver.solve(scale * residuals)
+
+
+class _Cholesky:
+    """MUMPS's factorisation, for several right-hand sides at a time."""
+
+    def __init__(self, matrix: PETSc.Mat, columns: int, options: Options) -> None:
+        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+        upper = matrix.convert("sbaij", PETSc.Mat())
+        self._ksp, self.is_definite = cholesky(upper, options, "scalar_", room=10)
+        sizes = matrix.getSizes()[0], (PETSc.DECIDE, columns)
+        self._right, self._solution = (
+            PETSc.Mat().createDense(sizes, comm=matrix.comm).setUp() for _ in range(2)
+        )
+
+    def solve(self, residuals: np.ndarray) -> np.ndarray:
+        self._right.getDenseArray()[:] = residuals
         self._right.assemble()
         self._ksp.getPC().getFactorMatrix().matSolve(self._right, self._solution)
-        return (self._factors * self._solution.getDenseArray(readonly=True)).ravel()
+        return self._solution.getDenseArray(readonly=True)
+
+
+def _mean(form: Form, members: list[int]) -> Form:
+    """S, as a symmetric form in the first member alone."""
+    graph, integrands = form.inputs.graph, []
+    for integrand in form.integrands:
+        terms: Terms = defaultdict(float)
+        for (v, u), c in integrand.terms.items():
+            if v and u and v.component == u.component and v.component in members:
+                pair = tuple(factor._replace(component=members[0]) for factor in (v, u))
+                for key in (pair, pair[::-1]):
+                    terms[key] = graph.add(terms[key], graph.multiply(0.5 / len(members), c))
+        integrands.append(integrand._replace(terms=dict(terms), action=None))
+    return form.with_integrands(integrands)
+
+
+def _fetch(unknowns: Unknowns, patches: PatchSet, owned: np.ndarray) -> np.ndarray:
+    return Overlap(unknowns, patches.numbers).fetch(owned)
+
+
+def _mixed(unknowns: Unknowns) -> np.ndarray:
+    """For each owned unknown, whether Z takes it to DOFs of other components too."""
+    (constraint,) = unknowns.constraints
+    count, mixes = constraint.field.components, np.zeros(constraint.field.size)
+    if constraint.coupling is not None:
+        rows, columns = constraint.coupling.nonzero()
+        mixes[columns[(rows - columns) % count != 0]] = 1
+    return unknowns.select([constraint.share(mixes, add_ghosts=True)]) > 0
+
+
+def _alike(unknowns: Unknowns) -> list[list[int]]:
+    """The components in groups. Zᵀ w is the same in two, for a random w that is, only if Z is."""
+    (constraint,) = unknowns.constraints
+    field, groups = constraint.field, list[list[int]]()
+    noise = np.random.default_rng(unknowns.comm.rank).normal(size=field.size // field.components)
+    images = np.full(field.owned, np.nan)
+    images[constraint.free[: field.owned]] = unknowns.restrict([np.repeat(noise, field.components)])
+    for component, own in enumerate(by_component := images.reshape(-1, field.components).T):
+        for group in groups:
+            same = np.allclose(own, by_component[group[0]], rtol=_SAME, atol=0, equal_nan=True)
+            if not anywhere(field.comm, not same):
+                group.append(component)
+                break
+        else:
+            groups.append([component])
+    return groups

@@ -210,7 +210,7 @@ class LinearSolver:
         # Applied once, anything but a fresh factorisation would give a wrong solution.
         iterate = chosen.get("ksp_type", ksp.getType()) in _NO_ITERATION and not exact
         self._read_options({"ksp_type": "gmres"} if iterate else None)
-        self._allocate()
+        self._allocate(entries=not (plan.matrix_free and self._schwarz))
 
     def _read_options(self, forced: dict[str, str] | None = None) -> None:
         with self._options.visible(forced=forced):
@@ -218,8 +218,8 @@ class LinearSolver:
         # Failures raise anyway, with their cause.
         self.ksp.setErrorIfNotConverged(False)
 
-    def _allocate(self) -> bool:
-        if is_new := self.operator.allocate(for_petsc=not self._schwarz):
+    def _allocate(self, entries: bool) -> bool:
+        if is_new := self.operator.allocate(not self._schwarz, entries):
             self.ksp.setOperators(*[self.operator.matrix.petsc] * 2)
         return is_new
 
@@ -232,8 +232,10 @@ class LinearSolver:
             # The preconditioner was changed on the KSP itself.
             self.ksp.setType("gmres")
             self.ksp.setMonitor(self._monitor)
-        if self._allocate() or not is_assembled:
-            operator.assemble(scale)
+        even = self._schwarz.prepare(operator.form) if self._schwarz else None
+        matrix_free = self._plan.matrix_free and even is not None
+        if self._allocate(entries=not matrix_free) or not is_assembled:
+            operator.assemble(even if matrix_free else scale)
         if self._schwarz:
             symmetric = operator.is_symmetric()
             if self.ksp.getType() == "cg" and (self._schwarz.has_blocks or not symmetric):

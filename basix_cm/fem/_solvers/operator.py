@@ -4,11 +4,13 @@ from functools import cache, partial
 
 import numpy as np
 
-from .._assembly import matrices, vectors
+from .._assembly import matrices
+from .._assembly.action import Action
 from .._assembly.csr import CSRMatrix
 from .._assembly.dense_blocks import DenseBlockMatrix, suits_dense_blocks
 from .._assembly.history import fingerprint
-from .._assembly.storage import StoredMatrix
+from .._assembly.matrix_free import MatrixFree
+from .._assembly.storage import Matrix, StoredMatrix
 from .._assembly.unknowns import Unknowns
 from .._base.parallel import anywhere, free_dropped
 from .._forms.form import Form
@@ -27,30 +29,43 @@ class Operator:
         matrix: It exists after `allocate`, and has its entries after `assemble`.
     """
 
-    matrix: StoredMatrix
+    matrix: StoredMatrix | MatrixFree
 
     def __init__(self, form: Form, unknowns: Unknowns, with_data: Form | None = None) -> None:
         """`with_data` is the form to apply with a lift, if curved facets have data too."""
         free_dropped(form.comm)
         self.form, self.unknowns = form, unknowns
         self.scale = np.ones(unknowns.size)
-        self._trial = [np.zeros(field.size) for field in form.fields[1]]
-        self._action = form.action(self._trial)
+        self._action = Action(form)
         twin = with_data if with_data and with_data is not form else None
-        self._lifted_action = cache(partial(twin.action, self._trial)) if twin else None
-        self._is_compact: bool | None = None
+        self._lifted_action = cache(partial(Action, twin)) if twin else None
+        self._kind: type[Matrix] | None = None
         self._assembled_with = b""
 
-    def allocate(self, for_petsc: bool) -> bool:
-        """Store the matrix as PETSc's solvers need it, or as suits ours. Says if it is new."""
+    @property
+    def is_matrix_free(self) -> bool:
+        return isinstance(self.matrix, MatrixFree)
+
+    @property
+    def stored(self) -> StoredMatrix:
+        """The matrix, for those who know that it has entries."""
+        assert isinstance(self.matrix, StoredMatrix)
+        return self.matrix
+
+    def allocate(self, for_petsc: bool, entries: bool = True) -> bool:
+        """Store the matrix as PETSc's solvers need it, as suits ours, or not. Says if it is new."""
         form, unknowns = self.form, self.unknowns
         compact = not for_petsc and suits_dense_blocks(form)
-        if compact == self._is_compact:
+        kind = (DenseBlockMatrix if compact else CSRMatrix) if entries else MatrixFree
+        if kind is self._kind:
             return False
-        self._is_compact, self._assembled_with = compact, b""
-        self.matrix = (
-            DenseBlockMatrix(form, unknowns) if compact else CSRMatrix(form, unknowns, unknowns)
-        )
+        self._kind, self._assembled_with = kind, b""
+        if not entries:
+            self.matrix = MatrixFree(form, self._action, unknowns)
+        elif compact:
+            self.matrix = DenseBlockMatrix(form, unknowns)
+        else:
+            self.matrix = CSRMatrix(form, unknowns, unknowns)
         return True
 
     def fingerprint(self) -> bytes:
@@ -68,13 +83,14 @@ class Operator:
     def assemble(self, scale: np.ndarray | None = None) -> None:
         """Assemble with the given scaling, or with one that makes the diagonal ±1."""
         self._assembled_with = b""
-        matrices.fill(self.matrix, self.form)
+        if isinstance(self.matrix, StoredMatrix):
+            matrices.fill(self.matrix, self.form)
         self.scale = self._equilibration() if scale is None else scale
         self.matrix.scale(self.scale)
         self._assembled_with = self.fingerprint()
 
     def _equilibration(self) -> np.ndarray:
-        diagonal = np.abs(self.matrix.diagonal())
+        diagonal = np.abs(self.stored.diagonal())
         scale = np.divide(1, np.sqrt(diagonal), where=diagonal > 0, out=np.zeros_like(diagonal))
         if anywhere(self.form.comm, not diagonal.all()):
             # Multipliers have no diagonal; random vectors sample the norms of their rows.
@@ -84,6 +100,8 @@ class Operator:
         return scale
 
     def is_symmetric(self) -> bool:
+        if self.is_matrix_free:
+            return True
         values, norm = self.unknowns.random(), self.unknowns.norm
         product, transposed = (self.matrix.multiply(values, flag) for flag in (False, True))
         return norm(product - transposed) <= _SYMMETRY * norm(product)
@@ -92,12 +110,7 @@ class Operator:
         """g + Z S y for each block."""
         return self.unknowns.extend(self.scale * values, lift)
 
-    def load(self, form: Form) -> np.ndarray:
-        """S Zᵀ b for a linear form."""
-        return self.scale * self.unknowns.restrict(vectors.contributions(form))
-
     def apply(self, values: np.ndarray, lift: list[np.ndarray] | None = None) -> np.ndarray:
         """S Zᵀ A (g + Z S y), without the matrix."""
-        for trial, array in zip(self._trial, self.dofs(values, lift), strict=True):
-            trial[:] = array
-        return self.load(self._lifted_action() if lift and self._lifted_action else self._action)
+        action = self._lifted_action() if lift and self._lifted_action else self._action
+        return self.scale * self.unknowns.restrict(action(self.dofs(values, lift)))

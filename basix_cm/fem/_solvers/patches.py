@@ -1,15 +1,12 @@
 """Exact solves on patches: Σ R_iᵀ (R_i A R_iᵀ)⁻¹ R_i, where R_i selects a patch's unknowns."""
 
-from collections.abc import Iterator
-
 import numpy as np
 from scipy.linalg import lapack
 
 from ..._progress import progress
-from .._assembly.storage import Matrix
+from .._assembly.storage import Entries
 from .._assembly.unknowns import Overlap, Unknowns
 from .._base.parallel import collective_errors
-from .components import in_first_scaling
 from .failures import NotDefinite, SingularPatch
 from .stars import PatchSet
 
@@ -20,29 +17,26 @@ _SINGLE_PRECISION_FROM = 1e-4
 
 
 class Patches:
-    """The sum of the inverses on some patches. Collective.
+    """The sum of the inverses on some patches. Collective."""
 
-    With several `components`, each patch has the same DOFs in all, and they share one inverse.
-    """
-
-    def __init__(self, patches: PatchSet, unknowns: Unknowns, components: int = 1) -> None:
-        self._unknowns, self._sizes = unknowns, patches.sizes // components
-        #: (DOF of a patch, component)
-        self._numbers = patches.numbers.reshape(-1, components)
+    def __init__(self, patches: PatchSet, unknowns: Unknowns) -> None:
+        self._unknowns, (self._numbers, self._sizes) = unknowns, patches
         needed, self._positions = np.unique(patches.numbers, return_inverse=True)
         self._overlap = Overlap(unknowns, needed)
+        self.release()
+
+    def release(self) -> None:
+        """Free the factors."""
         self._stacks: list[tuple[slice, np.ndarray]] = []
         self._factors: list[tuple[slice, _Cholesky | _LU]] = []
-        self._rescaling: np.ndarray | float = 1.0
 
-    def factorise(
-        self, matrix: Matrix, scale: np.ndarray, shift: np.ndarray | None, symmetric: bool
-    ) -> None:
+    def factorise(self, matrix: Entries, shift: np.ndarray | None, symmetric: bool) -> None:
         """Those of the matrix plus a diagonal; with none, of its symmetric part, by Cholesky."""
-        self._stacks, self._factors, sizes = [], [], self._sizes
-        blocks, kind = self._blocks(matrix, scale), _Cholesky if shift is None else _LU
+        self.release()
+        sizes, kind = self._sizes, _Cholesky if shift is None else _LU
+        blocks = matrix.diagonal_blocks(self._numbers, sizes)
         if shift is not None:
-            blocks = map(_shifted, blocks, self._by_patch(self._fetch(shift)[:, 0]))
+            blocks = map(_shifted, blocks, np.split(self._fetch(shift), np.cumsum(sizes)))
         elif not symmetric:
             blocks = ((block + block.T) / 2 for block in blocks)
         with collective_errors(self._unknowns.comm), progress("Patches", len(sizes), "") as bar:
@@ -59,39 +53,23 @@ class Patches:
                         bar.update()
                 start = group.stop
 
-    def _blocks(self, matrix: Matrix, scale: np.ndarray) -> Iterator[np.ndarray]:
-        parts = [matrix.diagonal_blocks(numbers, self._sizes) for numbers in self._numbers.T]
-        if len(parts) == 1:
-            return parts[0]
-        self._rescaling = rescaling = in_first_scaling(self._fetch(scale))
-        return map(_mean, zip(*parts, strict=True), self._by_patch(rescaling))
-
     def _fetch(self, owned: np.ndarray) -> np.ndarray:
-        return self._overlap.fetch(owned)[self._positions].reshape(self._numbers.shape)
+        return self._overlap.fetch(owned)[self._positions]
 
-    def _by_patch(self, values: np.ndarray) -> list[np.ndarray]:
-        return np.split(values, np.cumsum(self._sizes))
-
-    def solve(self, residual: np.ndarray, transpose: bool = False) -> np.ndarray:
-        values = self._fetch(residual)
+    def solve(self, residuals: np.ndarray, transpose: bool = False) -> np.ndarray:
+        """For one residual, or for several as (unknown, column)."""
+        values = np.column_stack([self._fetch(each) for each in np.atleast_2d(residuals.T)])
         # Single precision has little range.
         size = np.abs(values).max(initial=0) or 1.0
-        values *= self._rescaling / size
+        values /= size
         for rows, inverses in self._stacks:
             stack = inverses.mT if transpose else inverses
             right = values[rows].reshape(*stack.shape[:2], -1)
             right[:] = stack @ right
         for rows, factor in self._factors:
             values[rows] = factor.solve(values[rows], transpose)
-        values *= self._rescaling * size
-        return self._overlap.sum(np.bincount(self._positions, values.ravel()))
-
-
-def _mean(blocks: tuple[np.ndarray, ...], factors: np.ndarray) -> np.ndarray:
-    for block, own in zip(blocks[1:], factors.T[1:], strict=True):
-        block *= own
-        block *= own[:, None]
-    return sum(blocks[1:], blocks[0]) / len(blocks)
+        sums = [self._overlap.sum(np.bincount(self._positions, each)) for each in values.T]
+        return size * np.transpose(sums).reshape(residuals.shape)
 
 
 def _shifted(block: np.ndarray, shift: np.ndarray) -> np.ndarray:

@@ -1,12 +1,14 @@
 """A positive definite combination K = A - σ B of two symmetric forms, and a solver for it."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from petsc4py import PETSc
 
-from .._assembly.storage import Matrix
+from .._assembly.storage import Entries
 from .._base.parallel import largest_magnitude
+from .._forms.form import Form
 from .failures import IterationFailed, Singular
 from .operator import Operator
 from .options import Options
@@ -24,10 +26,10 @@ _MAX_SPREAD = 1e3
 _BACK_OFF = 0.1
 
 
-class _Shifted(Matrix):
+class _Shifted(Entries):
     """A - σ B, with no entries of its own."""
 
-    def __init__(self, a: Matrix, b: Matrix, shift: float) -> None:
+    def __init__(self, a: Entries, b: Entries, shift: float) -> None:
         self.rows, self._a, self._b, self._shift = a.rows, a, b, shift
 
     def multiply(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
@@ -45,10 +47,14 @@ class _Shifted(Matrix):
         product.axpy(-self._shift, self._b.galerkin_product(prolongation))
         return product
 
-    def mean_of_components(self, factors: np.ndarray) -> PETSc.Mat:
-        mean = self._a.mean_of_components(factors)
-        mean.axpy(-self._shift, self._b.mean_of_components(factors))
-        return mean
+
+def _shifted_form(a: Form, b: Form, shift: float) -> Form:
+    times = partial(a.inputs.graph.multiply, -shift)
+    others = [
+        each._replace(terms={pair: times(c) for pair, c in each.terms.items()})
+        for each in b.integrands
+    ]
+    return a.with_integrands(a.integrands + others) if shift else a
 
 
 class Pencil:
@@ -74,7 +80,7 @@ class Pencil:
                 "EigenProblem needs symmetric forms. Either a or b is not, or very thin cells "
                 "have spoilt its symmetry in double precision."
             )
-        if not (heaviest := largest_magnitude(a.unknowns.comm, b.matrix.diagonal())):
+        if not (heaviest := largest_magnitude(a.unknowns.comm, b.stored.diagonal())):
             raise ValueError("The form b is zero on the free DOFs.")
         self._schwarz = Schwarz(a.form, a.unknowns, options) if iterative else None
         self._shifts, self.shift = [relative / heaviest for relative in _SHIFTS], np.inf
@@ -137,9 +143,10 @@ class Pencil:
         """The rounding error is infinite if K proves not to be definite."""
         a, b, dot, noise = self._a, self._b, self.unknowns.dot, self.unknowns.random()
         self.shift, self.rounding = shift, np.inf
-        matrix = _Shifted(a.matrix, b.matrix, shift) if shift else a.matrix
+        matrix = _Shifted(a.stored, b.stored, shift) if shift else a.matrix
         if self._schwarz:
             try:
+                self._schwarz.prepare(_shifted_form(a.form, b.form, shift))
                 self._schwarz.build(matrix, a.scale, symmetric=True)
             except (IterationFailed, Singular):
                 return

@@ -3,7 +3,9 @@
 from math import inf
 from typing import Literal, NamedTuple
 
+from .._assembly.matrix_free import suits_matrix_free
 from .._spaces.fields import SmoothField
+from .components import is_solid
 from .operator import Operator
 from .options import Options
 
@@ -27,6 +29,8 @@ class Plan(NamedTuple):
     max_iterations: int = 1000
     #: After so many iterations with one matrix, its next solve is direct.
     patience: float = inf
+    #: Whether to store no matrix, if the preconditioner needs none.
+    matrix_free: bool = False
 
 
 DIRECT = Plan(iterative=False)
@@ -39,17 +43,19 @@ def choose(
         raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
     fields, total = operator.form.fields[0], operator.unknowns.total
     smooth = [field for field in fields if isinstance(field, SmoothField)]
+    # Newton's method keeps old matrices, and eigenvalues take very many products.
+    free = kind == "linear" and is_solid(operator.form) and suits_matrix_free(operator.form)
     if method == "iterative":
         if not smooth:
             raise ValueError('The iterative method needs a space of basix_cm. Use method="direct".')
-        return Plan(iterative=True, max_iterations=3000)
+        return Plan(iterative=True, max_iterations=3000, matrix_free=free)
     # Such options are written for PETSc's own solvers, which start from the direct method.
     keys = ("ksp_type", "pc_", "mat_", "eps_type", "eps_ncv", "eps_mpd")
     if method == "direct" or not smooth or any(key.startswith(keys) for key in options.in_force()):
         return DIRECT
     field, size = smooth[0], max(220, *(field.polynomials_per_cell for field in smooth))
     if field.dim == 3 and total >= _ITERATE_FROM[kind] * size:
-        return Plan(iterative=True, may_fall_back=True)
+        return Plan(iterative=True, may_fall_back=True, matrix_free=free)
     plate = (field.dim, field.smoothness, field.components, len(fields)) == (2, 1, 1, 1)
     if kind == "linear" and plate and total >= _ITERATE_IN_2D_FROM:
         return Plan(True, True, max_iterations=2 * _PATIENCE_IN_2D, patience=_PATIENCE_IN_2D)

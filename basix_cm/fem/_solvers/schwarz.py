@@ -4,7 +4,7 @@ With B_0 the inverse on the coarse space and B_i that on a patch, the additive m
 multiplicative one corrects by each in turn, z += B_i (r - A z), there and back so that it is
 symmetric. Patches of one colour do not couple, and take their turn together. That costs about ten
 products with A, and pays only for C^2 and smoother spaces in 3D, where it saves three iterations in
-four. The components of a solid share their patches; see `components`.
+four. The patches of a solid use scalar operators; see `components`.
 
 One space needs a matrix whose symmetric part is positive definite, and the patches take that part.
 With blocks, a patch and the coarse space hold all fields together and are solved by LU. So neither
@@ -12,20 +12,18 @@ the signs of the blocks matter nor their units, and a block may be singular by i
 multipliers the coarse correction comes before and after the patches, which halves the iterations.
 """
 
-from collections.abc import Sequence
-
 import numpy as np
 from petsc4py import PETSc
 
-from .._assembly.storage import Matrix
+from .._assembly.storage import Entries, Matrix
 from .._assembly.unknowns import Unknowns
 from .._base.parallel import PythonContext, anywhere
 from .._forms.form import Form
 from .coarse import CoarseProblem
-from .components import Components, ScalarFactorisation
+from .components import Components, is_solid
 from .options import Options
 from .patches import Patches
-from .stars import PatchSet, colours, vertex_patches
+from .stars import colours, vertex_patches
 
 #: The share of its Schur complement's diagonal that a multiplier gets as a stiffness of its own.
 #: With less, the patches overshoot on what they cannot determine; with more, they are inexact.
@@ -44,7 +42,7 @@ def _multipliers(form: Form) -> list[bool]:
 
 
 class Schwarz(PythonContext):
-    """Call `build` whenever the matrix has changed. Collective."""
+    """Call `prepare` and then `build` whenever the form's data has changed. Collective."""
 
     def __init__(self, form: Form, unknowns: Unknowns, options: Options) -> None:
         super().__init__(unknowns.comm)
@@ -56,38 +54,35 @@ class Schwarz(PythonContext):
         jumps = any(each.kind == "interior_facet" for each in form.integrands)
         coloured = high_order and not anywhere(unknowns.comm, jumps)
         self._colours = colours(patches, unknowns) if coloured else [patches]
-        self._components, self._options = Components(form, unknowns), options
-        #: For each colour, the local solvers whose corrections add up.
-        self._smoothers: list[Sequence[Patches | ScalarFactorisation]] = []
+        self._components = Components(unknowns, self._colours, options) if is_solid(form) else None
+        #: The same while they are in use.
+        self.shared: Components | None = None
+        #: For each colour, the patches that use the matrix itself.
+        self._exact: list[Patches] = []
         self.coarse = CoarseProblem(form, unknowns, options)
+
+    def prepare(self, form: Form) -> np.ndarray | None:
+        """Set up what needs no matrix. If the rest needs no entries, return a scaling for it."""
+        self._exact, self.shared = [], None
+        if self._components and self._components.factorise(form):
+            self.shared = self._components
+        return self.shared.scale() if self.shared and self.shared.is_complete else None
 
     def build(self, matrix: Matrix, scale: np.ndarray, symmetric: bool) -> None:
         """For the matrix of the unknowns as they are scaled by `scale`."""
-        self._matrix, shift = matrix, self._stabilisation(matrix) if self.has_blocks else None
+        self._matrix, self._scale = matrix, scale
+        if self.shared and self.shared.is_complete:
+            self.coarse.build(matrix, scale, None, symmetric)
+            return
+        assert isinstance(matrix, Entries)
+        shift = self._stabilisation(matrix) if self.has_blocks else None
         # In this order the patches reuse the memory that the coarse matrix needs only briefly.
-        self._smoothers, components = [], self._components
         self.coarse.build(matrix, scale, shift, symmetric)
-        is_whole, is_scalar = components.route(matrix, scale)
-        if is_whole:
-            whole = ScalarFactorisation(matrix, scale, components.count, self._options)
-            if whole.is_definite:
-                self._smoothers = [[whole]]
-                return
-        for colour in self._colours:
-            self._smoothers.append(kinds := self._patches(colour, is_scalar))
-            for patches in kinds:
-                patches.factorise(matrix, scale, shift, symmetric)
+        for colour in self.shared.coupled if self.shared else self._colours:
+            self._exact.append(patches := Patches(colour, self._unknowns))
+            patches.factorise(matrix, shift, symmetric)
 
-    def _patches(self, colour: PatchSet, is_scalar: bool) -> list[Patches]:
-        if not is_scalar:
-            return [Patches(colour, self._unknowns)]
-        alike = self._components.are_alike_on(colour)
-        return [
-            Patches(colour.select(alike), self._unknowns, self._components.count),
-            Patches(colour.select(~alike), self._unknowns),
-        ]
-
-    def _stabilisation(self, matrix: Matrix) -> np.ndarray:
+    def _stabilisation(self, matrix: Entries) -> np.ndarray:
         """A diagonal for multipliers. A patch may not determine them, though the whole mesh does.
 
         With A for the other blocks, random vectors sample the diagonal of -C diag(A)⁻¹ B.
@@ -101,13 +96,21 @@ class Schwarz(PythonContext):
 
     def precondition(self, residual: np.ndarray, transpose: bool = False) -> np.ndarray:
         result = self.coarse.solve(residual, transpose)
-        if len(self._smoothers) == 1 and not self.has_multipliers:
-            return sum((each.solve(residual, transpose) for each in self._smoothers[0]), result)
+        count = 1 if self.shared and self.shared.is_whole else len(self._colours)
+        if count == 1 and not self.has_multipliers:
+            return result + self._on_patches(residual, transpose, 0)
         # The largest patches are in the middle, and so are solved once.
-        for solvers in (*self._smoothers[:0:-1], *self._smoothers, [self.coarse]):
+        for colour in (*range(count - 1, 0, -1), *range(count)):
             left = residual - self._matrix.multiply(result, transpose)
-            result += sum(each.solve(left, transpose) for each in solvers)
-        return result
+            result += self._on_patches(left, transpose, colour)
+        left = residual - self._matrix.multiply(result, transpose)
+        return result + self.coarse.solve(left, transpose)
+
+    def _on_patches(self, residual: np.ndarray, transpose: bool, colour: int) -> np.ndarray:
+        parts = [self._exact[colour].solve(residual, transpose)] if self._exact else []
+        if self.shared:
+            parts.append(self.shared.solve(residual / self._scale, colour) / self._scale)
+        return sum(parts[1:], parts[0])
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         result.array[:] = self.precondition(residual.array_r.copy())

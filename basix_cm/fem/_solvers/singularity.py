@@ -38,11 +38,16 @@ def coarse_rounding(operator: Operator, schwarz: Schwarz) -> float:
     """
     unknowns = operator.unknowns
     with np.errstate(all="ignore"):
-        mode = schwarz.coarse.solve(unknowns.random())
-        product, true_product = operator.matrix.multiply(mode), operator.apply(mode)
-        energy, true_energy = (unknowns.dot(mode, each) for each in (product, true_product))
-        size = unknowns.norm(mode)
-        if not abs(true_energy - energy) <= MAX_CONTRACTION * abs(energy) < np.inf:
+        mode, energy = schwarz.coarse.weak_mode()
+        true_product, size = operator.apply(mode), unknowns.norm(mode)
+        mismatch = abs(unknowns.dot(mode, true_product) - energy)
+        agrees = mismatch <= MAX_CONTRACTION * abs(energy) < np.inf
+        if operator.is_matrix_free:
+            if not agrees:
+                raise Singular
+            return 0.0
+        product = operator.matrix.multiply(mode)
+        if not agrees:
             # The energy of blocks can cancel to rounding. Refinement then hardly changes the mode.
             change = unknowns.norm(schwarz.coarse.solve(product - true_product))
             if not change <= _NOISE_LEFT * size < np.inf:

@@ -33,6 +33,19 @@ class PatchSet(NamedTuple):
     def select(self, chosen: np.ndarray) -> Self:
         return type(self)(self.numbers[np.repeat(chosen, self.sizes)], self.sizes[chosen])
 
+    def sums(self, values: np.ndarray) -> np.ndarray:
+        """For each patch, from one value for each of `numbers`."""
+        return np.bincount(self._patch_of_each(), values, len(self.sizes))
+
+    def renumbered(self, numbers: np.ndarray) -> Self:
+        """With other numbers in the same order, where -1 drops an unknown."""
+        sizes, patches = self.sums(numbers >= 0).astype(int), self._patch_of_each()[numbers >= 0]
+        order = np.argsort(sizes[patches], kind="stable")
+        return type(self)(numbers[numbers >= 0][order], np.sort(sizes[sizes > 0]))
+
+    def _patch_of_each(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
 
 def vertex_patches(form: Form, unknowns: Unknowns) -> PatchSet:
     """The stars of the owned vertices, and the merged ones of the owned slivers. Collective."""

@@ -60,7 +60,11 @@ class CellMap:
         return 2 * self.indices.nbytes + getattr(self._basis, "nbytes", 0)
 
     def polynomials(self, array: np.ndarray) -> np.ndarray:
-        native = self._basis.apply(array[self.indices])
+        return self.of_dofs(array[self.indices])
+
+    def of_dofs(self, dofs: np.ndarray) -> np.ndarray:
+        """The coefficients (cell, coefficient, column) for DOFs (cell, dof, column)."""
+        native = self._basis.apply(dofs)
         return native[self._order] if self._order else native
 
     def test(self, moments: np.ndarray) -> np.ndarray:

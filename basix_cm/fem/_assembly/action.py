@@ -1,0 +1,121 @@
+"""The product of a bilinear form with a function, without a matrix.
+
+Most terms go through quadrature points, as a linear form does. Those whose coefficients are
+constant on each cell need no points: they combine the Bernstein coefficients of the function's
+derivatives, and a Gram matrix turns the sums into moments. All components share it.
+"""
+
+from collections import defaultdict
+from copy import copy
+
+import numpy as np
+
+from ..._combinatorics.multiindex import count, rank_of
+from ..._simplex import bernstein
+from .._forms.batch import Batch
+from .._forms.degrees import polynomial_degrees
+from .._forms.form import Form
+from .._forms.integrals import Integral, Integrand
+from .._spaces.fields import Field
+from . import vectors
+from .gram import times_gram
+
+#: About how many coefficients the function has on a batch.
+_BATCH_ENTRIES = 60_000
+
+#: A block and the order of its derivatives.
+_Order = tuple[int, int]
+
+
+def is_piecewise_constant(integrand: Integrand | Integral) -> bool:
+    """Whether it lies in cells, and has coefficients that are constant on each."""
+    is_compiled = isinstance(integrand, Integral)
+    scalars = integrand.program.outputs if is_compiled else list(integrand.terms.values())
+    return integrand.kind == "cell" and not any(polynomial_degrees(scalars))
+
+
+class Action:
+    """a(u, ·), with the data that the form has at each call. Collective."""
+
+    def __init__(self, form: Form) -> None:
+        constant, others = [], copy(form)
+        others.integrands = []
+        for each in form.integrands:
+            is_plain = is_piecewise_constant(each) and not each.action
+            (constant if is_plain else others.integrands).append(each)
+        self._trial = [np.zeros(field.size) for field in form.fields[1]]
+        self._constant, self._others = form.with_integrands(constant), others.action(self._trial)
+
+    def __call__(self, dofs: list[np.ndarray]) -> list[np.ndarray]:
+        """As `vectors.contributions`, for the DOFs of each block of u."""
+        for trial, array in zip(self._trial, dofs, strict=True):
+            trial[:] = array
+        sums, (tests, trials) = vectors.contributions(self._others), self._constant.fields
+        size = 1 + _BATCH_ENTRIES // max(f.polynomials_per_cell * f.components for f in trials)
+        largest = max(field.polynomials_per_cell for field in (*tests, *trials))
+        with np.errstate(invalid="ignore", over="ignore"):
+            for integral in self._constant.integrals:
+                for batch in integral.batches(size, largest):
+                    coefficients = _coefficients(integral, batch, tests, trials)
+                    for block, moments in _moments(batch, coefficients, tests, trials, dofs):
+                        cells = batch.cell_map(tests[block], 0)
+                        np.add.at(sums[block], cells.indices.ravel(), cells.test(moments).ravel())
+        return sums
+
+
+def _coefficients(
+    integral: Integral, batch: Batch, tests: list[Field], trials: list[Field]
+) -> dict[tuple[_Order, _Order], np.ndarray]:
+    """Matrices (cell, row, column) between the (component, derivative) of test and trial."""
+    dim, matrices = batch.rule.dim, {}
+    outputs = batch.evaluate(integral.program)
+    cells = max(map(len, outputs))
+    for (v, u), c in zip(integral.pairs, outputs, strict=True):
+        key = (v.block, sum(v.derivative)), (u.block, sum(u.derivative))
+        down, across = count(dim, key[0][1]), count(dim, key[1][1])
+        if key not in matrices:
+            shape = tests[v.block].components * down, trials[u.block].components * across
+            matrices[key] = np.zeros((cells, *shape))
+        row, column = rank_of(v.derivative), rank_of(u.derivative)
+        matrices[key][:, v.component * down + row, u.component * across + column] = c[:, 0]
+    return matrices
+
+
+def _moments(
+    batch: Batch,
+    coefficients: dict[tuple[_Order, _Order], np.ndarray],
+    tests: list[Field],
+    trials: list[Field],
+    dofs: list[np.ndarray],
+) -> list[tuple[int, np.ndarray]]:
+    """Each block with its moments (cell, coefficient, component) against Bernstein's basis."""
+    dim, cells = batch.rule.dim, batch.size
+
+    def derivatives(block: int, order: int) -> np.ndarray:
+        """(cell, component and derivative, coefficient)."""
+        field = trials[block]
+        polynomials = batch.once(
+            ("trial", block), lambda: batch.cell_map(field, 0).polynomials(dofs[block])
+        )
+        rows = polynomials.mT.reshape(cells * field.components, -1)
+        # Differences come first, so that a large value does not drown a small derivative.
+        reference = np.ascontiguousarray(bernstein.differentiate(rows, dim, field.degree, order))
+        reference = reference.reshape(cells, field.components, *reference.shape[1:])
+        physical = batch.to_physical(0, order)[:, None] @ reference
+        return physical.reshape(cells, -1, physical.shape[3])
+
+    totals: dict[int, np.ndarray | float] = defaultdict(float)
+    for ((block, order), trial), c in coefficients.items():
+        test, field = tests[block], trials[trial[0]]
+        sums = c @ batch.once(("derivatives", trial), lambda trial=trial: derivatives(*trial))
+        means = times_gram(
+            batch, sums, (field, field.degree - trial[1]), (test, test.degree - order)
+        )
+        to_reference = batch.to_physical(0, order).mT * batch.measures[:, None, None]
+        means = to_reference[:, None] @ means.reshape(cells, test.components, -1, means.shape[2])
+        rows = means.reshape(cells * test.components, -1)
+        totals[block] += bernstein.differentiate_transpose(rows, dim, test.degree, order)
+    return [
+        (block, np.reshape(total, (cells, tests[block].components, -1)).mT)
+        for block, total in totals.items()
+    ]
