@@ -7,7 +7,8 @@ entries, and these are far fewer: 969 in place of 27,225 for two polynomials of 
 import numpy as np
 
 from .._combinatorics.cache import cached
-from .._combinatorics.multiindex import count, multiindices, multinomials, position
+from .._combinatorics.multiindex import multiindices, multinomials, position
+from .monomials import monomials
 
 
 def power_sums(degree: int, barycentric: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -15,15 +16,14 @@ def power_sums(degree: int, barycentric: np.ndarray, weights: np.ndarray) -> np.
 
     Each power is one in the first coordinates times one in the others, so no table holds them all.
     """
-    coordinates = np.ascontiguousarray(barycentric.mT)
-    half = (coordinates.shape[1] + 1) // 2
-    firsts = _powers(weights, coordinates[:, :half], degree)
-    others = _powers(np.ones_like(weights), coordinates[:, half:], degree)
+    half = (barycentric.shape[2] + 1) // 2
+    firsts = monomials(barycentric[:, :, :half], degree, weights)
+    others = monomials(barycentric[:, :, half:], degree)
     parts = [
         (first @ other.mT).reshape(len(weights), -1)
         for first, other in zip(reversed(firsts), others, strict=True)
     ]
-    return np.concatenate(parts, axis=1)[:, _places(coordinates.shape[1], half, degree)]
+    return np.concatenate(parts, axis=1)[:, _places(barycentric.shape[2], half, degree)]
 
 
 def gram_matrices(sums: np.ndarray, dim: int, first: int, second: int) -> np.ndarray:
@@ -37,21 +37,6 @@ def gram_matrices(sums: np.ndarray, dim: int, first: int, second: int) -> np.nda
 def sum_positions(dim: int, first: int, second: int) -> np.ndarray:
     """The position (α, β) of α + β, for multi-indices of two degrees."""
     return position(multiindices(dim + 1, first)[:, None] + multiindices(dim + 1, second))
-
-
-def _powers(factor: np.ndarray, coordinates: np.ndarray, highest: int) -> list[np.ndarray]:
-    """For each degree, the factor times all powers (cell, γ, point) of a few coordinates."""
-    found, length = [factor[:, None]], coordinates.shape[1]
-    for degree in range(highest):
-        higher, end = np.empty((len(factor), count(length, degree + 1), factor.shape[1])), 0
-        for axis in range(length):
-            size = count(length - axis, degree)
-            np.multiply(
-                found[-1][:, -size:], coordinates[:, axis, None], higher[:, end : end + size]
-            )
-            end += size
-        found.append(higher)
-    return found
 
 
 @cached

@@ -6,7 +6,10 @@ derivatives, and a Gram matrix turns the sums into moments. All components share
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 from copy import copy
+from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -16,12 +19,14 @@ from .._forms.batch import Batch
 from .._forms.degrees import polynomial_degrees
 from .._forms.form import Form
 from .._forms.integrals import Integral, Integrand
-from .._spaces.fields import Field
+from .._forms.kept import Store
+from .._spaces.broken import BrokenField
+from .._spaces.fields import CellMap, Field, SmoothField
 from . import vectors
 from .gram import times_gram
 
 #: About how many coefficients the function has on a batch.
-_BATCH_ENTRIES = 60_000
+_BATCH_ENTRIES = 90_000
 
 #: A block and the order of its derivatives.
 _Order = tuple[int, int]
@@ -38,29 +43,64 @@ class Action:
     """a(u, ·), with the data that the form has at each call. Collective."""
 
     def __init__(self, form: Form) -> None:
-        constant, others = [], copy(form)
-        others.integrands = []
-        for each in form.integrands:
-            is_plain = is_piecewise_constant(each) and not each.action
-            (constant if is_plain else others.integrands).append(each)
-        self._trial = [np.zeros(field.size) for field in form.fields[1]]
-        self._constant, self._others = form.with_integrands(constant), others.action(self._trial)
+        self._fields, self._store, broken = form.fields, Store(), copy(form)
+        broken.fields = [[_broken(field) for field in row] for row in form.fields]
+        is_plain = [is_piecewise_constant(each) and not each.action for each in form.integrands]
+        self._constant = broken.with_integrands(list(compress(form.integrands, is_plain)))
+        broken.integrands = [
+            i for i, plain in zip(form.integrands, is_plain, strict=True) if not plain
+        ]
+        self._trial = [np.zeros(field.size) for field in broken.fields[1]]
+        self._others = broken.action(self._trial)
 
+    @np.errstate(invalid="ignore", over="ignore")
     def __call__(self, dofs: list[np.ndarray]) -> list[np.ndarray]:
         """As `vectors.contributions`, for the DOFs of each block of u."""
-        for trial, array in zip(self._trial, dofs, strict=True):
-            trial[:] = array
+        self._store.begin_sweep()
+        for field, array, trial in zip(self._fields[1], dofs, self._trial, strict=True):
+            self._break(field, array, trial)
         sums, (tests, trials) = vectors.contributions(self._others), self._constant.fields
-        size = 1 + _BATCH_ENTRIES // max(f.polynomials_per_cell * f.components for f in trials)
         largest = max(field.polynomials_per_cell for field in (*tests, *trials))
-        with np.errstate(invalid="ignore", over="ignore"):
-            for integral in self._constant.integrals:
-                for batch in integral.batches(size, largest):
-                    coefficients = _coefficients(integral, batch, tests, trials)
-                    for block, moments in _moments(batch, coefficients, tests, trials, dofs):
-                        cells = batch.cell_map(tests[block], 0)
-                        np.add.at(sums[block], cells.indices.ravel(), cells.test(moments).ravel())
+        for integral in self._constant.integrals:
+            for batch in integral.batches(min(map(_batch_size, trials)), largest):
+                coefficients = _coefficients(integral, batch, tests, trials)
+                for block, moments in _moments(batch, coefficients, tests, trials, self._trial):
+                    cells = batch.cell_map(tests[block], 0)
+                    np.add.at(sums[block], cells.indices.ravel(), cells.test(moments).ravel())
+        return list(map(self._join, self._fields[0], sums))
+
+    def _break(self, field: Field, dofs: np.ndarray, broken: np.ndarray) -> None:
+        if not isinstance(field, SmoothField):
+            broken[:] = dofs
+            return
+        for entries, cells in self._maps(field):
+            broken[entries] = cells.polynomials(dofs).ravel()
+
+    def _join(self, field: Field, moments: np.ndarray) -> np.ndarray:
+        """The transpose of `_break`."""
+        if not isinstance(field, SmoothField):
+            return moments
+        sums = np.zeros(field.size)
+        for entries, cells in self._maps(field):
+            own = cells.test(moments[entries].reshape(cells.indices.shape))
+            np.add.at(sums, cells.indices.ravel(), own.ravel())
         return sums
+
+    def _maps(self, field: SmoothField) -> Iterator[tuple[slice, CellMap]]:
+        """Batches of cells, and their entries in the broken field's array."""
+        step, entries = _batch_size(field), field.polynomials_per_cell * field.components
+        for start in range(0, len(field.sorted_cells.cells), step):
+            side = field.sorted_cells.select(slice(start, start + step))
+            cells = self._store.get((field, start), partial(CellMap, field, side))
+            yield slice(start * entries, (start + step) * entries), cells
+
+
+def _broken(field: Field) -> Field:
+    return BrokenField(field) if isinstance(field, SmoothField) else field
+
+
+def _batch_size(field: Field) -> int:
+    return 1 + _BATCH_ENTRIES // (field.polynomials_per_cell * field.components)
 
 
 def _coefficients(

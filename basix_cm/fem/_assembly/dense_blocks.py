@@ -24,6 +24,7 @@ from .._forms.form import Form
 from .._spaces.fields import SmoothField
 from .pattern import Nodes, submatrix
 from .storage import CellUnknowns, Insertion, StoredMatrix
+from .sums import over_ranks, sparse_sum
 from .unknowns import Overlap, Unknowns, rows_of
 
 #: So many entries stay in cache between the products with U and with Lᵀ.
@@ -259,7 +260,7 @@ class DenseBlockMatrix(StoredMatrix):
         )
         sizes = unknowns.size, unknowns.total
         return [
-            rows_of(_summed(i, j, stored[entries], sizes, unknowns), numbers, numbers)
+            rows_of(over_ranks(i, j, stored[entries], sizes, unknowns.comm), numbers, numbers)
             for stored in self.values
         ]
 
@@ -273,7 +274,7 @@ class DenseBlockMatrix(StoredMatrix):
         )
         halves = [self._projected(stored, local) for stored in self.values]
         whole = (halves[0] + halves[-1].T).tocoo()
-        return _summed(used[whole.row], used[whole.col], whole.data, sizes, self.rows)
+        return over_ranks(used[whole.row], used[whole.col], whole.data, sizes, self.rows.comm)
 
     def _projected(
         self, stored: np.ndarray, local: scipy.sparse.csr_array
@@ -283,14 +284,13 @@ class DenseBlockMatrix(StoredMatrix):
         lowest = np.append(local.indices, 0)[local.indptr[self._firsts]]
         order = np.argsort(lowest, kind="stable")
         slabs = np.cumsum((self._heights * self._widths)[order]) // _INDEXED_ENTRIES
-        sums: list[scipy.sparse.csr_array] = []
-        for nodes in np.split(order, np.flatnonzero(np.diff(slabs)) + 1) if len(order) else ():
+
+        def projected(nodes: np.ndarray) -> scipy.sparse.csr_array:
             rows = local[_runs(self._firsts[nodes], self._heights[nodes])]
-            sums.append((rows.T.tocsr() @ self._indexed(stored, nodes)) @ local)
-            # Adding each to one growing sum would take quadratic time.
-            while len(sums) > 1 and sums[-2].nnz < 2 * sums[-1].nnz:
-                sums.append(sums.pop() + sums.pop())
-        return sum(reversed(sums), scipy.sparse.csr_array((local.shape[1],) * 2))
+            return (rows.T.tocsr() @ self._indexed(stored, nodes)) @ local
+
+        parts = np.split(order, np.flatnonzero(np.diff(slabs)) + 1) if len(order) else []
+        return sparse_sum(map(projected, parts), local.shape[1])
 
     def _indexed(self, stored: np.ndarray, nodes: np.ndarray) -> scipy.sparse.csr_array:
         """The rows of U or L for some nodes, with their local column indices."""
@@ -337,15 +337,3 @@ def _upper(runs: tuple[int, ...], shape: tuple[int, int], square: bool) -> tuple
     i, j = np.nonzero(nodes[:, None] <= columns)
     weights = np.where(nodes[i] == columns[j], 0.5, 1.0)
     return i * shape[1] + j, weights, np.bincount(i), nodes[i] * shape[1] + j
-
-
-def _summed(
-    i: np.ndarray, j: np.ndarray, values: np.ndarray, sizes: tuple[int, int], unknowns: Unknowns
-) -> PETSc.Mat:
-    """The square matrix that sums all ranks' entries. Collective."""
-    matrix = PETSc.Mat().create(unknowns.comm)
-    matrix.setSizes((sizes, sizes))
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(i.astype(PETSc.IntType), j.astype(PETSc.IntType))
-    matrix.setValuesCOO(values)
-    return matrix

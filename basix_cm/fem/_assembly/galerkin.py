@@ -3,7 +3,7 @@
 Each column is a polynomial on the cell, so the terms are integrated with those as the basis.
 """
 
-from collections.abc import Hashable
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..._progress import progress
 from ..._simplex import bernstein
 from .._base.parallel import largest_magnitude
 from .._base.shapes import OrientedCells
-from .._forms.batch import ALL, Batch
+from .._forms.batch import Batch
 from .._forms.curved_batch import CurvedBatch
 from .._forms.form import Form
 from .._forms.integrals import Integral
@@ -22,7 +22,8 @@ from .._spaces.fields import CellMap, Field
 from .action import is_piecewise_constant
 from .coupled_dofs import dense_rows
 from .gram import times_gram
-from .terms import grouped, reference_coefficients
+from .sums import over_ranks, sparse_sum
+from .terms import ByOrders, Slot, grouped, reference_coefficients
 
 #: So many cells or facets have their tables in cache.
 _BATCH = 12
@@ -47,29 +48,34 @@ def galerkin_matrix(
         functions: Their DOFs (owned or ghost DOF, function). Each has only one component.
         sizes: How many of them this rank owns, and how many there are.
     """
-    (field,), matrix = form.fields[0], PETSc.Mat().create(form.comm)
-    matrix.setSizes((sizes, sizes))
-    matrix.setType("aij")
-    matrix.setUp()
     form.prepare()
-    with progress("Coarse problem", form.entities) as bar:
-        for integral in form.integrals:
-            groups, remote = grouped(integral), _fetched(integral, field, functions)
+    (field,) = form.fields[0]
+    remote = [_fetched(integral, field, functions) for integral in form.integrals]
+    # Nothing here may be as long as all ranks' columns.
+    beyond = (numbers[numbers >= 0] for columns in remote for numbers, _ in columns)
+    used = np.unique(np.concatenate([functions.indices, *beyond]))
+
+    def halves() -> Iterator[scipy.sparse.csr_array]:
+        for integral, fetched in zip(form.integrals, remote, strict=True):
+            groups = grouped(integral)
             for batch in integral.batches(_BATCH, field.polynomials_per_cell):
                 columns = [
-                    _columns(field, functions, side)
-                    if fetched is None
-                    else [_Columns(*(part[side.cells] for part in each)) for each in remote]
-                    for _, side, fetched in batch.cells
+                    _columns(field, functions, each.side)
+                    if each.fetched is None
+                    else [_Columns(*(part[each.side.cells] for part in own)) for own in fetched]
+                    for each in batch.cells
                 ]
-                _add(matrix, _Integrator(integral, batch, field, columns), groups)
+                yield _summed(*_BatchTerms(integral, batch, field, columns).half(groups), used)
                 bar.update(batch.size)
-    matrix.assemble()
-    return matrix
+
+    with progress("Coarse problem", form.entities) as bar:
+        half = sparse_sum(halves(), len(used))
+    whole = (half + half.T).tocoo()
+    return over_ranks(used[whole.row], used[whole.col], whole.data, sizes, form.comm)
 
 
 def _columns(
-    field: Field, functions: scipy.sparse.csr_array, side: OrientedCells, width: int = 0
+    field: Field, functions: scipy.sparse.csr_array, side: OrientedCells, width: int = 1
 ) -> list[_Columns]:
     """For each component."""
     cells, found, known = CellMap(field, side), [], list[tuple[np.ndarray, np.ndarray]]()
@@ -91,83 +97,105 @@ def _fetched(integral: Integral, field: Field, functions: scipy.sparse.csr_array
     return [_Columns(*map(halo.fetch, each)) for each in own]
 
 
-class _Integrator:
-    """Integrals of terms on a batch, with the columns (side, component) as the basis."""
+def _summed(numbers: np.ndarray, matrices: np.ndarray, used: np.ndarray) -> scipy.sparse.csr_array:
+    """The sum of matrices (cell, row, column) at some of the `used` numbers (cell, row)."""
+    places, size = np.searchsorted(used, numbers).astype(np.int32), max(len(used), 1)
+    (rows, width), real = (numbers.size, numbers.shape[1]), np.flatnonzero(numbers >= 0)
+    columns = np.repeat(places, width, axis=0).ravel()
+    starts = width * np.arange(rows + 1, dtype=np.int32)
+    stacked = scipy.sparse.csr_array((matrices.ravel(), columns, starts), (rows, size))
+    ones = np.ones(len(real)), (places.ravel()[real], real.astype(np.int32))
+    return (scipy.sparse.csr_array(ones, (size, rows)) @ stacked)[: len(used), : len(used)]
+
+
+class _Derivatives(NamedTuple):
+    """Those of one order, of the columns of one slot."""
+
+    side: int
+    polynomials: np.ndarray
+    order: int
+
+    @property
+    def key(self) -> tuple[int, int]:
+        return id(self.polynomials), self.order
+
+    @property
+    def columns(self) -> int:
+        return self.polynomials.shape[1]
+
+
+class _BatchTerms:
+    """The terms of an integral on a batch, with some columns (side, component) as the basis."""
 
     def __init__(
         self, integral: Integral, batch: Batch, field: Field, columns: list[list[_Columns]]
     ) -> None:
-        self.batch, self.columns, self._field = batch, columns, field
-        self._outputs = batch.evaluate(integral.program)
+        self._batch, self._field, self._outputs = batch, field, batch.evaluate(integral.program)
         self._by_gram = is_piecewise_constant(integral)
+        self._columns = {
+            (0, component, side): own
+            for side, by_component in enumerate(columns)
+            for component, own in enumerate(by_component)
+        }
 
-    def matrices(self, slots: tuple, orders: tuple[int, int], terms: list[tuple]) -> np.ndarray:
-        """(cell, test column, trial column), for the terms between two orders of derivatives."""
-        batch = self.batch
-        terms = [(self._outputs[output], a, b) for output, a, b in terms]
-        c = reference_coefficients(batch, slots, orders, terms)
-        test, trial = (
-            (side, self.columns[side][component].polynomials, order)
-            for (_, component, side), order in zip(slots, orders, strict=True)
-        )
-        shape = batch.size, test[1].shape[1], trial[1].shape[1]
+    def half(self, groups: dict[tuple[Slot, Slot], ByOrders]) -> tuple[np.ndarray, np.ndarray]:
+        """The numbers (cell, column), and matrices that add up to the terms with their transposes.
+
+        Of two terms that mirror each other they have that with the lower order on the test side.
+        """
+        spans, end = {}, 0
+        for slot, (numbers, _) in self._columns.items():
+            spans[slot] = slice(end, end := end + numbers.shape[1])
+        half = np.zeros((self._batch.size, end, end))
+        for slots, by_orders in groups.items():
+            for orders, terms in by_orders.items():
+                first, second = zip(orders, slots, strict=True)
+                if first <= second:
+                    own = [(self._outputs[output], a, b) for output, a, b in terms]
+                    c = reference_coefficients(self._batch, slots, orders, own)
+                    block = half[:, spans[slots[0]], spans[slots[1]]]
+                    block += self._integrated(c / 2 if first == second else c, first, second)
+        return np.hstack([each.numbers for each in self._columns.values()]), half
+
+    def _integrated(self, c: np.ndarray, *ends: tuple[int, Slot]) -> np.ndarray:
+        """(cell, test column, trial column), for reference coefficients (cell, point, a, b)."""
+        batch, cells = self._batch, self._batch.size
+        test, trial = (_Derivatives(s[2], self._columns[s].polynomials, order) for order, s in ends)
         if self._by_gram:
-            key = (id(test[1]), id(trial[1]), orders)
-            products = batch.once(key, lambda: self._products(test, trial))
-            return (c.reshape(batch.size, 1, -1) @ products).reshape(shape)
-        weights = batch.once("weights", batch.weights)[..., None, None]
-        left, right = (self._once("values", *each) for each in (test, trial))
-        rows = left.reshape(batch.size, -1, shape[1])
-        return rows.mT @ ((weights * c) @ right).reshape(batch.size, -1, shape[2])
+            products = batch.once((test.key, trial.key), lambda: self._products(test, trial))
+            return (c.reshape(cells, 1, -1) @ products).reshape(cells, test.columns, -1)
+        weighted = batch.once("weights", batch.weights)[..., None, None] * c
+        left = self._values(test).reshape(cells, -1, test.columns)
+        return left.mT @ (weighted @ self._values(trial)).reshape(cells, -1, trial.columns)
 
-    def _once(self, name: Hashable, side: int, polynomials: np.ndarray, order: int) -> np.ndarray:
-        compute = self._values if name == "values" else self._derivatives
-        return self.batch.once(
-            (name, id(polynomials), order), lambda: compute(side, polynomials, order)
-        )
-
-    def _derivatives(self, side: int, polynomials: np.ndarray, order: int) -> np.ndarray:
+    def _coefficients(self, of: _Derivatives) -> np.ndarray:
         """(cell, column and reference derivative, coefficient)."""
-        field, rows = self._field, polynomials.reshape(-1, polynomials.shape[2])
-        derivatives = bernstein.differentiate(rows, field.dim, field.degree, order)
-        return derivatives.reshape(len(polynomials), -1, derivatives.shape[2])
 
-    def _values(self, side: int, polynomials: np.ndarray, order: int) -> np.ndarray:
+        def compute() -> np.ndarray:
+            field, rows = self._field, of.polynomials.reshape(-1, of.polynomials.shape[2])
+            derivatives = bernstein.differentiate(rows, field.dim, field.degree, of.order)
+            return derivatives.reshape(self._batch.size, -1, derivatives.shape[2])
+
+        return self._batch.once(("coefficients", of.key), compute)
+
+    def _values(self, of: _Derivatives) -> np.ndarray:
         """(cell, point, reference derivative, column)."""
-        batch, degree = self.batch, self._field.degree - order
-        is_curved = isinstance(batch, CurvedBatch)
-        table = (
-            batch.table(self._field, side, degree, ALL) if is_curved else batch.rule.values(degree)
-        )
-        values = table @ self._derivatives(side, polynomials, order).mT
-        return values.reshape(*values.shape[:2], polynomials.shape[1], -1).mT.copy()
 
-    def _products(self, test: tuple, trial: tuple) -> np.ndarray:
-        """The means (cell, two derivatives, two columns) of the products."""
-        field, cells = self._field, self.batch.size
-        left, right = (self._once("derivatives", *each) for each in (test, trial))
-        kinds = ((field, field.degree - each[2]) for each in (test, trial))
-        means = times_gram(self.batch, left, *kinds) @ right.mT
-        rows, columns = test[1].shape[1], trial[1].shape[1]
-        means = means.reshape(cells, rows, left.shape[1] // rows, columns, -1)
-        return means.transpose(0, 2, 4, 1, 3).reshape(cells, -1, rows * columns)
+        def compute() -> np.ndarray:
+            batch, degree = self._batch, self._field.degree - of.order
+            if isinstance(batch, CurvedBatch):
+                table = batch.table(self._field, of.side, degree)
+            else:
+                table = batch.rule.values(degree)
+            values = table @ self._coefficients(of).mT
+            return values.reshape(*values.shape[:2], of.columns, -1).mT.copy()
 
+        return self._batch.once(("values", of.key), compute)
 
-def _add(matrix: PETSc.Mat, integrator: _Integrator, groups: dict) -> None:
-    """Of each two terms that mirror each other, only that with the lower test order is computed."""
-    spans, end = {}, 0
-    for side, by_component in enumerate(integrator.columns):
-        for component, (numbers, _) in enumerate(by_component):
-            spans[0, component, side] = slice(end, end := end + numbers.shape[1])
-    half = np.zeros((integrator.batch.size, end, end))
-    for slots, by_orders in groups.items():
-        rows, columns = (spans[slot] for slot in slots)
-        for orders, terms in by_orders.items():
-            first, second = zip(orders, slots, strict=True)
-            if first <= second and rows.start < rows.stop and columns.start < columns.stop:
-                share = 0.5 if first == second else 1.0
-                half[:, rows, columns] += share * integrator.matrices(slots, orders, terms)
-    numbers = np.hstack([each.numbers for side in integrator.columns for each in side])
-    values = (half + half.mT).reshape(len(half), -1)
-    if end:
-        matrix.setValuesRCV(numbers, numbers, values, PETSc.InsertMode.ADD)
+    def _products(self, test: _Derivatives, trial: _Derivatives) -> np.ndarray:
+        """The means (cell, both derivatives, both columns) of the products."""
+        field, cells, left = self._field, self._batch.size, self._coefficients(test)
+        kinds = ((field, field.degree - each.order) for each in (test, trial))
+        means = times_gram(self._batch, left, *kinds) @ self._coefficients(trial).mT
+        means = means.reshape(cells, test.columns, left.shape[1] // test.columns, trial.columns, -1)
+        return means.transpose(0, 2, 4, 1, 3).reshape(cells, -1, test.columns * trial.columns)

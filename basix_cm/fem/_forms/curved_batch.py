@@ -9,8 +9,9 @@ from collections.abc import Callable, Hashable
 import numpy as np
 import ufl.classes as uc
 
-from ..._combinatorics.multiindex import count, rank_of
+from ..._combinatorics.multiindex import count, multinomials, rank_of
 from ..._simplex import bernstein
+from ..._simplex.monomials import monomials
 from ..._simplex.series import place
 from .._spaces.fields import Field, SmoothField
 from .batch import ALL, POINTS_AT_ONCE, Batch, Cells
@@ -20,7 +21,7 @@ from .leaves import BendLeaf, FunctionLeaf, Leaf, NormalLeaf
 from .rules import Rule
 
 #: About how many numbers a table of a piece holds.
-_TABLE_ENTRIES = 400_000
+_TABLE_ENTRIES = 600_000
 #: A table with more numbers than this for each cell would crowd out all else that is kept.
 _KEPT_ENTRIES = 10_000
 
@@ -80,12 +81,16 @@ class CurvedBatch(Batch):
         """Bernstein's basis (cell, point, polynomial), with one cell if all agree."""
         if not isinstance(field, SmoothField):
             return self.rule.values(degree)[None]
+        return self._monomials(field, side, rows)[degree].mT * multinomials(field.dim + 1, degree)
 
-        def compute() -> np.ndarray:
-            return bernstein.tabulate(degree, self.straight_coordinates(side, rows))
+    def _monomials(self, field: SmoothField, side: int, rows: slice) -> list[np.ndarray]:
+        """The same (cell, polynomial, point) for each degree, but for the multinomials."""
+
+        def compute() -> list[np.ndarray]:
+            return monomials(self.straight_coordinates(side, rows), field.degree)
 
         small = len(self.rule.points) * self._largest <= _KEPT_ENTRIES
-        return (self.keep_for_rows if small else self.for_rows)((side, degree), rows, compute)
+        return (self.keep_for_rows if small else self.for_rows)((side, field.degree), rows, compute)
 
     def means(self, values: np.ndarray, rows: slice) -> np.ndarray:
         return np.sum(values * self.weights(rows), axis=1)
@@ -95,7 +100,12 @@ class CurvedBatch(Batch):
     ) -> list[np.ndarray]:
         weights = self.weights(rows)
         weighted = np.stack([values * weights for values in outputs], axis=1)
-        return list((weighted @ self.table(field, side, degree, rows)).swapaxes(0, 1))
+        if isinstance(field, SmoothField):
+            sums = weighted @ self._monomials(field, side, rows)[degree].mT
+            sums *= multinomials(field.dim + 1, degree)
+        else:
+            sums = weighted @ self.rule.values(degree)
+        return list(sums.swapaxes(0, 1))
 
     def coordinates(self, rows: slice = ALL, axes: int | slice = ALL, side: int = 0) -> np.ndarray:
         shapes = self.shapes[side].select(rows)
@@ -110,18 +120,26 @@ class CurvedBatch(Batch):
         if not isinstance(field, SmoothField):
             return super()._function(leaf, rows)
 
+        degree = field.degree - order
+
+        def coefficients() -> np.ndarray:
+            """Of the monomials, as (cell, component and derivative, ·)."""
+            polynomials = self._read(source, side).mT.reshape(-1, field.polynomials_per_cell)
+            # Differences come first, so that a large value does not drown a small derivative.
+            reference = bernstein.differentiate(polynomials, field.dim, field.degree, order)
+            reference = np.multiply(reference, multinomials(field.dim + 1, degree), order="C")
+            reference = reference.reshape(self.size, field.components, *reference.shape[1:])
+            physical = self.to_physical(side, order)[:, None] @ reference if order else reference
+            return physical.reshape(self.size, -1, physical.shape[3])
+
         def all_derivatives() -> np.ndarray:
             """Of all components, which then read the large table only once."""
-            polynomials = np.moveaxis(self._read(source, side), 2, 0)
-            coefficients = [
-                self._derivatives((source, c, side), own, field.degree, side, order)[rows]
-                for c, own in enumerate(polynomials)
-            ]
-            table = self.table(field, side, field.degree - order, rows)
-            return np.concatenate(coefficients, axis=1) @ table.mT
+            own = self.once((source, side, order), coefficients)[rows]
+            values = own @ self._monomials(field, side, rows)[degree]
+            return np.ascontiguousarray(values.swapaxes(0, 1))
 
         values = self.for_rows((source, side, order), rows, all_derivatives)
-        return values[:, component * count(field.dim, order) + rank_of(derivative)]
+        return values[component * count(field.dim, order) + rank_of(derivative)]
 
     def _quantity(self, kind: type, side: int) -> np.ndarray:
         if kind in (uc.CellVolume, uc.FacetArea):

@@ -15,11 +15,13 @@ from petsc4py import PETSc
 from .._assembly import matrices
 from .._assembly.csr import CSRMatrix
 from .._assembly.dense_blocks import DenseBlockMatrix, suits_dense_blocks
+from .._assembly.storage import StoredMatrix
 from .._assembly.unknowns import Overlap, Unknowns
 from .._base.parallel import anywhere
 from .._forms.expansion import Terms
 from .._forms.form import Form
 from .contrast import contrast
+from .failures import NotDefinite
 from .options import Options
 from .patches import Patches
 from .stars import PatchSet
@@ -30,6 +32,8 @@ _MAX_FACTORISED = 30_000
 #: The most contrast for which S pays, on the patches and factorised whole. An isotropic solid has
 #: these at Poisson's ratios of about 0.46 and 0.497.
 _MAX_CONTRAST, _MAX_CONTRAST_FACTORISED = 14.0, 170.0
+#: What is added to S's unit diagonal in turn, if rounding has left it indefinite.
+_SHIFTS = (0.0, 1e-14, 1e-13, 1e-12)
 #: Far above rounding, and far below any difference between conditions.
 _SAME = 1e-6
 
@@ -120,34 +124,44 @@ class _Group:
 
     def factorise(self, form: Form, whole: bool) -> None:
         scalar, unknowns = _mean(form, self.members), self.unknowns
-        matrix = (
-            CSRMatrix(scalar, unknowns, unknowns) if whole else DenseBlockMatrix(scalar, unknowns)
-        )
-        matrices.fill(matrix, scalar)
+        if whole:
+            upper = _upper(self._assembled(CSRMatrix(scalar, unknowns, unknowns), scalar))
+            self.whole = _Cholesky(upper, len(self.members), self._options)
+        else:
+            matrix = self._assembled(DenseBlockMatrix(scalar, unknowns), scalar)
+            for patches in self._patches:
+                patches.factorise(matrix, None, symmetric=True)
+
+    def _assembled(self, matrix: StoredMatrix, form: Form) -> StoredMatrix:
+        matrices.fill(matrix, form)
         diagonal = np.abs(matrix.diagonal())
         self.scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
         matrix.scale(self.scale)
-        if (
-            whole
-            and (factor := _Cholesky(matrix.petsc, len(self.members), self._options)).is_definite
-        ):
-            self.whole = factor
-            return
-        for patches in self._patches:
-            patches.factorise(matrix, None, symmetric=True)
+        return matrix
 
     def solve(self, residuals: np.ndarray, colour: int) -> np.ndarray:
         solver, scale = self.whole or self._patches[colour], self.scale[:, None]
         return scale * solver.solve(scale * residuals)
 
 
+def _upper(matrix: StoredMatrix) -> PETSc.Mat:
+    """A copy of one triangle, which MUMPS reads in place."""
+    matrix.petsc.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    return matrix.petsc.convert("sbaij", PETSc.Mat())
+
+
 class _Cholesky:
     """MUMPS's factorisation, for several right-hand sides at a time."""
 
     def __init__(self, matrix: PETSc.Mat, columns: int, options: Options) -> None:
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        upper = matrix.convert("sbaij", PETSc.Mat())
-        self._ksp, self.is_definite = cholesky(upper, options, "scalar_", room=10)
+        for shift in _SHIFTS:
+            matrix.shift(shift)
+            self._ksp, is_definite = cholesky(matrix, options, "scalar_", room=10)
+            print(shift, is_definite)
+            if is_definite:
+                break
+        else:
+            raise NotDefinite
         sizes = matrix.getSizes()[0], (PETSc.DECIDE, columns)
         self._right, self._solution = (
             PETSc.Mat().createDense(sizes, comm=matrix.comm).setUp() for _ in range(2)
