@@ -157,7 +157,6 @@ class _Cholesky:
         for shift in _SHIFTS:
             matrix.shift(shift)
             self._ksp, is_definite = cholesky(matrix, options, "scalar_", room=10)
-            print(shift, is_definite)
             if is_definite:
                 break
         else:
