@@ -12,18 +12,17 @@ from .monomials import monomials
 
 
 def power_sums(degree: int, barycentric: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Σ w λ^γ as (cell, γ), for points (cell, point, vertex) with weights (cell, point).
+    """Σ w λ^γ as (cell, row, γ), for points (cell, point, vertex) and w (cell, row, point).
 
     Each power is one in the first coordinates times one in the others, so no table holds them all.
     """
     half = (barycentric.shape[2] + 1) // 2
-    firsts = monomials(barycentric[:, :, :half], degree, weights)
-    others = monomials(barycentric[:, :, half:], degree)
-    parts = [
-        (first @ other.mT).reshape(len(weights), -1)
-        for first, other in zip(reversed(firsts), others, strict=True)
-    ]
-    return np.concatenate(parts, axis=1)[:, _places(barycentric.shape[2], half, degree)]
+    firsts = monomials(barycentric[:, :, :half], degree)
+    others, parts = monomials(barycentric[:, :, half:], degree), []
+    for first, other in zip(reversed(firsts), others, strict=True):
+        weighted = (weights[:, :, None] * first[:, None]).reshape(len(first), -1, first.shape[2])
+        parts.append((weighted @ other.mT).reshape(*weights.shape[:2], -1))
+    return np.concatenate(parts, axis=2)[:, :, _places(barycentric.shape[2], half, degree)]
 
 
 def gram_matrices(sums: np.ndarray, dim: int, first: int, second: int) -> np.ndarray:

@@ -7,15 +7,15 @@ import numpy as np
 from .._combinatorics.multiindex import count
 
 
-def monomials(points: np.ndarray, highest: int, factor: np.ndarray | float = 1) -> list[np.ndarray]:
-    """For each degree, those (cell, γ, point) at points (cell, point, coordinate), times a factor.
+def monomials(points: np.ndarray, highest: int) -> list[np.ndarray]:
+    """For each degree, those (cell, γ, point) at points (cell, point, coordinate).
 
     Each costs one product, so this is the fastest way to tables of several degrees.
     """
     coordinates = np.ascontiguousarray(points.transpose(2, 0, 1))
     length, shape = len(coordinates), coordinates.shape[1:]
     values, ends = np.empty((count(length + 1, highest), *shape)), [0, 1]
-    values[0] = factor
+    values[0] = 1
     for degree in range(highest):
         end = ends[-1]
         # The last ones of the degree before have only this coordinate and later ones.

@@ -5,13 +5,13 @@ import parts
 import pytest
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import locate_entities
+from dolfinx.mesh import locate_entities, locate_entities_boundary
 from meshes import box, energy, norm, slanted, space, wall
 from ufl import div, dot, dx, grad, inner, sym
 
 import basix_cm
 from basix_cm import fem as cm
-from basix_cm.fem._solvers import components
+from basix_cm.fem._solvers import components, plan
 
 
 def solid(V, lame=1.5):
@@ -25,13 +25,13 @@ def vectors(mesh, **options):
 
 
 def smoothers(problem):
-    """For each local solver that has work on some rank, how many components share it."""
-    found = [
-        "whole" if isinstance(each, components.ScalarFactorisation) else each._numbers.shape[1]
-        for each in problem._solver._schwarz._smoothers[0]
-        if isinstance(each, components.ScalarFactorisation) or each._numbers.size
-    ]
-    return set().union(*problem._system._unknowns.comm.allgather(found))
+    """How the components are preconditioned, and whether the matrix is stored."""
+    schwarz, found = problem._solver._schwarz, set()
+    if shared := schwarz.shared:
+        found = {"whole" if shared.is_whole else "patches"}
+        found |= {tuple(group.members) for group in shared.groups if len(shared.groups) > 1}
+    found |= {"exact patches"} if schwarz._exact else set()
+    return found if problem._solver.operator.is_matrix_free else found | {"stored"}
 
 
 def solved(a, L, bcs):
@@ -41,7 +41,7 @@ def solved(a, L, bcs):
     return smoothers(problem), problem.solver.getIterationNumber()
 
 
-@pytest.fixture(params=["whole", 3])
+@pytest.fixture(params=["whole", "patches"])
 def route(request, monkeypatch):
     if request.param != "whole":
         monkeypatch.setattr(components, "_MAX_FACTORISED", 0)
@@ -53,7 +53,7 @@ def test_a_solid_with_a_term_that_is_not_symmetric(route):
     (a, L), u, v = solid(V), ufl.TrialFunction(V), ufl.TestFunction(V)
     bcs = [cm.clamped(V)]
     kinds, iterations = solved(a + (u[0].dx(1) * v[2] + dot(u.dx(0), v)) * dx, L, bcs)
-    assert kinds == {route}
+    assert kinds == {route, "stored"}
     assert iterations < (50 if route == "whole" else 200)
 
 
@@ -67,12 +67,32 @@ def test_a_cantilever_with_an_interface_and_a_period(route):
     assert iterations < (50 if route == "whole" else 300)
 
 
-def test_patches_on_a_mirror_plane_keep_their_components_together():
-    V = vectors(box(3, 2, 0.15))
+def test_a_mirror_plane_gives_its_normal_component_an_operator_of_its_own(route):
+    V = vectors(box(3, 1))
     bcs = [cm.clamped(V, wall(V.mesh, 0, 0)), cm.symmetry(V, wall(V.mesh, 1, 0))]
     kinds, iterations = solved(*solid(V), bcs)
-    assert kinds == {1, 3}
+    assert kinds == {route, (0, 2), (1,)}
+    assert iterations < (60 if route == "whole" else 250)
+
+
+def test_patches_on_an_inclined_mirror_plane_keep_their_components_together():
+    V = vectors(box(3, 2, 0.15, move=lambda x: x + 0.3 * x[:, [2, 0, 1]] * [0, 1, 0]))
+    plane = locate_entities_boundary(V.mesh, 2, lambda x: np.isclose(x[1], 0.3 * x[0]))
+    kinds, iterations = solved(
+        *solid(V), [cm.clamped(V, wall(V.mesh, 0, 0)), cm.symmetry(V, plane)]
+    )
+    assert kinds >= {"patches", "exact patches", "stored"}
     assert iterations < 250
+
+
+def test_a_stiff_spring_on_one_component_is_not_spread_to_the_others():
+    V = vectors(box(3, 1))
+    (a, L), u, v = solid(V), ufl.TrialFunction(V), ufl.TestFunction(V)
+    kinds, iterations = solved(
+        a + 1e7 * u[0] * v[0] * ufl.ds, L, [cm.clamped(V, wall(V.mesh, 0, 0))]
+    )
+    assert kinds == {"exact patches", "stored"}
+    assert iterations < 500
 
 
 def test_the_route_follows_a_material_that_becomes_incompressible():
@@ -85,7 +105,7 @@ def test_the_route_follows_a_material_that_becomes_incompressible():
     for lame.value in (1.0, 1e4, 1.0):
         problem.solve()
         found.append(smoothers(problem))
-    assert found == [{"whole"}, {1}, {"whole"}]
+    assert found == [{"whole"}, {"exact patches", "stored"}, {"whole"}]
 
 
 def test_a_solid_that_can_turn_is_singular_though_each_component_is_held(route):
@@ -144,14 +164,18 @@ def test_auto_overcomes_the_rounding_of_bisected_curved_cells():
 
 
 @pytest.mark.slow
-def test_a_matrix_without_a_reliable_digit_is_refused_without_refinement_too():
-    options = {"ksp_rtol": 1e-3, "ksp_norm_type": "natural"}
+def test_a_rough_solve_is_right_without_a_matrix_and_refused_with_a_spoilt_one(monkeypatch):
     mesh = drilled_block(2, 6, degree=3)
+    rough = {"ksp_rtol": 1e-3, "ksp_norm_type": "natural"}
+    options = {"method": "iterative", "refine": False, "petsc_options": rough}
+    uh = cantilever(mesh, **options).solve()
+    assert cm.integrate(uh[2] * dx) == pytest.approx(13.9572, rel=0.01)
+    monkeypatch.setattr(plan, "suits_matrix_free", lambda form: False)
     with pytest.raises(RuntimeError, match="ill-conditioned"):
-        cantilever(mesh, method="iterative", refine=False, petsc_options=options).solve()
+        cantilever(mesh, **options).solve()
 
 
 @pytest.mark.slow
 def test_the_direct_method_solves_a_block_whose_matrix_keeps_one_digit():
-    uh = cantilever(drilled_block(2, 6)).solve()
+    uh = cantilever(drilled_block(2, 6), method="direct").solve()
     assert cm.integrate(uh[2] * dx) == pytest.approx(13.9572, rel=0.03)

@@ -6,7 +6,7 @@ derivatives, and a Gram matrix turns the sums into moments. All components share
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from copy import copy
 from functools import partial
 from itertools import compress
@@ -18,7 +18,8 @@ from ..._simplex import bernstein
 from .._forms.batch import Batch
 from .._forms.degrees import polynomial_degrees
 from .._forms.form import Form
-from .._forms.integrals import Integral, Integrand
+from .._forms.graph import Scalar
+from .._forms.integrals import Integral
 from .._forms.kept import Store
 from .._spaces.broken import BrokenField
 from .._spaces.fields import CellMap, Field, SmoothField
@@ -32,11 +33,9 @@ _BATCH_ENTRIES = 90_000
 _Order = tuple[int, int]
 
 
-def is_piecewise_constant(integrand: Integrand | Integral) -> bool:
-    """Whether it lies in cells, and has coefficients that are constant on each."""
-    is_compiled = isinstance(integrand, Integral)
-    scalars = integrand.program.outputs if is_compiled else list(integrand.terms.values())
-    return integrand.kind == "cell" and not any(polynomial_degrees(scalars))
+def is_piecewise_constant(kind: str, coefficients: Iterable[Scalar]) -> bool:
+    """Whether some terms lie in cells, and have coefficients that are constant on each."""
+    return kind == "cell" and not any(polynomial_degrees(list(coefficients)))
 
 
 class Action:
@@ -45,7 +44,10 @@ class Action:
     def __init__(self, form: Form) -> None:
         self._fields, self._store, broken = form.fields, Store(), copy(form)
         broken.fields = [[_broken(field) for field in row] for row in form.fields]
-        is_plain = [is_piecewise_constant(each) and not each.action for each in form.integrands]
+        is_plain = [
+            is_piecewise_constant(i.kind, i.terms.values()) and not i.action
+            for i in form.integrands
+        ]
         self._constant = broken.with_integrands(list(compress(form.integrands, is_plain)))
         broken.integrands = [
             i for i, plain in zip(form.integrands, is_plain, strict=True) if not plain
@@ -147,7 +149,7 @@ def _moments(
     totals: dict[int, np.ndarray | float] = defaultdict(float)
     for ((block, order), trial), c in coefficients.items():
         test, field = tests[block], trials[trial[0]]
-        sums = c @ batch.once(("derivatives", trial), lambda trial=trial: derivatives(*trial))
+        sums = c @ batch.once(("derivatives", trial), partial(derivatives, *trial))
         means = times_gram(
             batch, sums, (field, field.degree - trial[1]), (test, test.degree - order)
         )

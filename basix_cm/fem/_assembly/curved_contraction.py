@@ -10,7 +10,7 @@ from ..._simplex.combinations import Combinations
 from .._forms.batch import ALL
 from .._forms.curved_batch import CurvedBatch
 from .._spaces.fields import Field, SmoothField
-from .contraction import Derivatives, ReferenceCoefficients, reordered
+from .contraction import Derivatives, ReferenceCoefficients, from_moments, reordered
 from .gram import curved_gram
 
 #: About how many numbers the tables of a few cells hold, to stay in cache, and at most.
@@ -28,6 +28,7 @@ def contract_curved(
     test: Basis,
     trial: Basis,
     coefficients: ReferenceCoefficients,
+    moments: ReferenceCoefficients,
     rows: np.ndarray,
     columns: np.ndarray,
     symmetric: bool,
@@ -39,13 +40,14 @@ def contract_curved(
     varying = {pair: c for pair, c in coefficients.items() if pair not in constant}
     shape = (batch.size, test.field.polynomials_per_cell, trial.field.polynomials_per_cell)
     rank = sum({min(pair, key=lambda each: each.order).number for pair in varying})
-    entries = len(batch.rule.points) * max(shape[1:]) * max(rank, 1)
+    entries = max(shape[1:]) * max(len(batch.rule.points) * rank, *shape[1:])
     step, matrices = 1 + _CACHED_ENTRIES // entries, np.empty(shape)
     for start in range(0, batch.size, step):
         cells = slice(start, start + step)
         parts = [
             _by_gram(batch, test, trial, *pair, c[cells, 0], cells) for pair, c in constant.items()
         ]
+        parts += [from_moments(*pair, c[cells]) for pair, c in moments.items()]
         size = max(len(batch.rule.points) * _MAX_ENTRIES // entries, 64)
         for first in range(0, len(batch.rule.points), size) if varying else ():
             points = slice(first, first + size)

@@ -4,6 +4,7 @@ Each column is a polynomial on the cell, so the terms are integrated with those 
 """
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -109,19 +110,14 @@ def _summed(numbers: np.ndarray, matrices: np.ndarray, used: np.ndarray) -> scip
 
 
 class _Derivatives(NamedTuple):
-    """Those of one order, of the columns of one slot."""
+    """Those of one order, of the polynomials of a slot."""
 
-    side: int
-    polynomials: np.ndarray
     order: int
+    slot: Slot
 
-    @property
-    def key(self) -> tuple[int, int]:
-        return id(self.polynomials), self.order
 
-    @property
-    def columns(self) -> int:
-        return self.polynomials.shape[1]
+#: By the test and trial derivatives, the coefficients (cell, point, a, b) of reference ones.
+_Coefficients = dict[tuple[_Derivatives, _Derivatives], np.ndarray]
 
 
 class _BatchTerms:
@@ -131,7 +127,7 @@ class _BatchTerms:
         self, integral: Integral, batch: Batch, field: Field, columns: list[list[_Columns]]
     ) -> None:
         self._batch, self._field, self._outputs = batch, field, batch.evaluate(integral.program)
-        self._by_gram = is_piecewise_constant(integral)
+        self._by_gram = is_piecewise_constant(integral.kind, integral.program.outputs)
         self._columns = {
             (0, component, side): own
             for side, by_component in enumerate(columns)
@@ -148,35 +144,56 @@ class _BatchTerms:
             spans[slot] = slice(end, end := end + numbers.shape[1])
         half = np.zeros((self._batch.size, end, end))
         for slots, by_orders in groups.items():
+            coefficients = {}
             for orders, terms in by_orders.items():
                 first, second = zip(orders, slots, strict=True)
                 if first <= second:
                     own = [(self._outputs[output], a, b) for output, a, b in terms]
                     c = reference_coefficients(self._batch, slots, orders, own)
-                    block = half[:, spans[slots[0]], spans[slots[1]]]
-                    block += self._integrated(c / 2 if first == second else c, first, second)
+                    coefficients[self._of(*first), self._of(*second)] = c / (1 + (first == second))
+            integrated = self._by_products if self._by_gram else self._by_points
+            for matrices in integrated(coefficients):
+                half[:, spans[slots[0]], spans[slots[1]]] += matrices
         return np.hstack([each.numbers for each in self._columns.values()]), half
 
-    def _integrated(self, c: np.ndarray, *ends: tuple[int, Slot]) -> np.ndarray:
-        """(cell, test column, trial column), for reference coefficients (cell, point, a, b)."""
-        batch, cells = self._batch, self._batch.size
-        test, trial = (_Derivatives(s[2], self._columns[s].polynomials, order) for order, s in ends)
-        if self._by_gram:
-            products = batch.once((test.key, trial.key), lambda: self._products(test, trial))
-            return (c.reshape(cells, 1, -1) @ products).reshape(cells, test.columns, -1)
-        weighted = batch.once("weights", batch.weights)[..., None, None] * c
-        left = self._values(test).reshape(cells, -1, test.columns)
-        return left.mT @ (weighted @ self._values(trial)).reshape(cells, -1, trial.columns)
+    def _of(self, order: int, slot: Slot) -> _Derivatives:
+        """With the first slot that has the same polynomials, whose tables then serve."""
+        own = self._columns[slot].polynomials
+        return _Derivatives(
+            order, next(s for s, c in self._columns.items() if c.polynomials is own)
+        )
+
+    def _width(self, of: _Derivatives) -> int:
+        return self._columns[of.slot].numbers.shape[1]
+
+    def _by_products(self, coefficients: _Coefficients) -> Iterator[np.ndarray]:
+        """Parts (cell, test column, trial column) of the sum."""
+        cells = self._batch.size
+        for pair, c in coefficients.items():
+            products = self._batch.once(pair, partial(self._products, *pair))
+            yield (c.reshape(cells, 1, -1) @ products).reshape(cells, self._width(pair[0]), -1)
+
+    def _by_points(self, coefficients: _Coefficients) -> Iterator[np.ndarray]:
+        """The same where the coefficients vary."""
+        cells, partners = self._batch.size, dict[_Derivatives, np.ndarray]()
+        weights = self._batch.once("weights", self._batch.weights)[..., None, None]
+        for (test, trial), c in coefficients.items():
+            values = (weights * c) @ self._values(trial)
+            partners[test] = np.add(values, partners.get(test, 0), out=values)
+        for test, values in partners.items():
+            left = self._values(test).reshape(cells, -1, self._width(test))
+            yield left.mT @ values.reshape(cells, left.shape[1], -1)
 
     def _coefficients(self, of: _Derivatives) -> np.ndarray:
         """(cell, column and reference derivative, coefficient)."""
 
         def compute() -> np.ndarray:
-            field, rows = self._field, of.polynomials.reshape(-1, of.polynomials.shape[2])
+            field, polynomials = self._field, self._columns[of.slot].polynomials
+            rows = polynomials.reshape(-1, polynomials.shape[2])
             derivatives = bernstein.differentiate(rows, field.dim, field.degree, of.order)
             return derivatives.reshape(self._batch.size, -1, derivatives.shape[2])
 
-        return self._batch.once(("coefficients", of.key), compute)
+        return self._batch.once(("coefficients", of), compute)
 
     def _values(self, of: _Derivatives) -> np.ndarray:
         """(cell, point, reference derivative, column)."""
@@ -184,18 +201,19 @@ class _BatchTerms:
         def compute() -> np.ndarray:
             batch, degree = self._batch, self._field.degree - of.order
             if isinstance(batch, CurvedBatch):
-                table = batch.table(self._field, of.side, degree)
+                table = batch.table(self._field, of.slot[2], degree)
             else:
                 table = batch.rule.values(degree)
             values = table @ self._coefficients(of).mT
-            return values.reshape(*values.shape[:2], of.columns, -1).mT.copy()
+            return values.reshape(*values.shape[:2], self._width(of), -1).mT.copy()
 
-        return self._batch.once(("values", of.key), compute)
+        return self._batch.once(("values", of), compute)
 
     def _products(self, test: _Derivatives, trial: _Derivatives) -> np.ndarray:
         """The means (cell, both derivatives, both columns) of the products."""
         field, cells, left = self._field, self._batch.size, self._coefficients(test)
         kinds = ((field, field.degree - each.order) for each in (test, trial))
         means = times_gram(self._batch, left, *kinds) @ self._coefficients(trial).mT
-        means = means.reshape(cells, test.columns, left.shape[1] // test.columns, trial.columns, -1)
-        return means.transpose(0, 2, 4, 1, 3).reshape(cells, -1, test.columns * trial.columns)
+        rows, columns = self._width(test), self._width(trial)
+        means = means.reshape(cells, rows, left.shape[1] // rows, columns, -1)
+        return means.transpose(0, 2, 4, 1, 3).reshape(cells, -1, rows * columns)

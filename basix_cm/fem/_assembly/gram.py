@@ -1,7 +1,10 @@
 """The means over cells of products of two Bernstein polynomials, by the rule of a batch."""
 
+from collections.abc import Hashable
+
 import numpy as np
 
+from ..._combinatorics.multiindex import multinomials
 from ..._simplex.gram import gram_matrices, power_sums
 from .._forms.batch import Batch
 from .._forms.curved_batch import CurvedBatch
@@ -21,10 +24,23 @@ def curved_gram(
     """(cell, first polynomial, second polynomial)."""
     if isinstance(first[0], SmoothField) and isinstance(second[0], SmoothField):
         degree = first[1] + second[1]
-        sums = batch.keep(("power sums", degree), lambda: _power_sums(batch, degree))
+        sums = batch.once(("power sums", degree), lambda: _known_power_sums(batch, degree))
         return gram_matrices(sums[cells], batch.rule.dim, first[1], second[1])
     left, right = (batch.table(field, 0, degree, cells) for field, degree in (first, second))
     return (left * batch.weights(cells)[:, :, None]).mT @ right
+
+
+def curved_moments(batch: CurvedBatch, outputs: list[np.ndarray], degree: int) -> list[np.ndarray]:
+    """As `Batch.moments` for a smooth field, at degrees whose tables would be too large."""
+    distinct, parts = {id(values): values for values in outputs}, []
+    points, step = batch.straight_coordinates(0), 1 + _CACHED_POINTS // len(batch.rule.points)
+    weighted = np.stack([values * batch.weights() for values in distinct.values()], axis=1)
+    for start in range(0, batch.size, step):
+        cells = slice(start, start + step)
+        parts.append(power_sums(degree, points[cells], weighted[cells]))
+    sums = np.concatenate(parts) * multinomials(batch.rule.dim + 1, degree)
+    found = dict(zip(distinct, sums.swapaxes(0, 1), strict=True))
+    return [found[id(values)] for values in outputs]
 
 
 def times_gram(
@@ -43,11 +59,19 @@ def _straight_gram(rule: Rule, first: int, second: int) -> np.ndarray:
     return (rule.values(first).T * rule.weights) @ rule.values(second)
 
 
-def _power_sums(batch: CurvedBatch, degree: int) -> np.ndarray:
-    rule, parts = batch.rule, []
+def _known_power_sums(batch: CurvedBatch, degree: int) -> np.ndarray:
+    """(cell, γ). All forms that are derived from one integrand share them."""
+    rule, (geometry, side, _) = batch.rule, batch.cells[0]
+    known = rule.table(_none_yet, geometry, degree)
+    new = [row for row, cell in enumerate(side.cells.tolist()) if cell not in known]
     step = 1 + _CACHED_POINTS // len(rule.points)
-    for start in range(0, batch.size, step):
-        shapes = batch.shapes[0].select(slice(start, start + step))
+    for start in range(0, len(new), step):
+        shapes = batch.shapes[0].select(rows := np.array(new[start : start + step]))
         weights = rule.weights * shapes.stretch(rule.points, rule.dim)
-        parts.append(power_sums(degree, shapes.straight_coordinates(rule.points), weights))
-    return np.concatenate(parts)
+        sums = power_sums(degree, shapes.straight_coordinates(rule.points), weights[:, None])
+        known.update(zip(side.cells[rows].tolist(), sums[:, 0], strict=True))
+    return np.array([known[cell] for cell in side.cells.tolist()])
+
+
+def _none_yet(rule: Rule, *key: Hashable) -> dict[int, np.ndarray]:
+    return {}

@@ -15,10 +15,12 @@ from .._forms.batch import ALL, Batch
 from .._forms.curved_batch import CurvedBatch
 from .._forms.form import Form
 from .._forms.integrals import Integral
+from .._spaces.fields import SmoothField
 from .contraction import Derivatives, ReferenceCoefficients, contract
 from .coupled_dofs import add_coupled
 from .curved_contraction import Basis, contract_curved
 from .deferred import Deferred
+from .gram import curved_moments
 from .slots import Functions, fetch_functions, functions_of
 from .storage import CellUnknowns, StoredMatrix
 from .terms import Slot, grouped, reference_coefficients
@@ -113,6 +115,8 @@ def _in_bernstein_basis(
     slots, test, trial, _ = pair
     at_points: ReferenceCoefficients = {}
     moments: ReferenceCoefficients = {}
+    are_smooth = all(isinstance(each.field, SmoothField) for each in (test, trial))
+    in_smooth_cells = are_smooth and integral.kind == "cell"
     for orders, group in by_orders.items():
         left, right = (
             Derivatives(batch.rule.dim, f.field.degree, order)
@@ -120,15 +124,17 @@ def _in_bernstein_basis(
         )
         numbers, a, b = zip(*group, strict=True)
         parts, kind = [outputs[i] for i in numbers], at_points
-        if not integral.curved and any(each.shape[1] > 1 for each in parts):
-            degree = left.lower + right.lower
+        degree, varies = left.lower + right.lower, any(each.shape[1] > 1 for each in parts)
+        if varies and not isinstance(batch, CurvedBatch):
             parts, kind = batch.moments(parts, test.field, slots[0][2], degree, ALL), moments
+        elif varies and isinstance(batch, CurvedBatch) and in_smooth_cells:
+            parts, kind = curved_moments(batch, parts, degree), moments
         terms = list(zip(parts, a, b, strict=True))
         kind[left, right] = reference_coefficients(batch, slots, orders, terms)
     orderings = test.coefficient_order, trial.coefficient_order
     if isinstance(batch, CurvedBatch):
         bases = Basis(test.field, slots[0][2]), Basis(trial.field, slots[1][2])
-        return contract_curved(batch, *bases, at_points, *orderings, pair.is_symmetric)
+        return contract_curved(batch, *bases, at_points, moments, *orderings, pair.is_symmetric)
     return contract(batch.rule, at_points, moments, *orderings, pair.is_symmetric)
 
 

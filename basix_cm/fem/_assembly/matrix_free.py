@@ -5,6 +5,7 @@ import scipy.sparse
 from petsc4py import PETSc
 
 from .._base.parallel import anywhere
+from .._conditions.constraint import SmoothConstraint
 from .._forms.form import Form
 from .._forms.graph import agree
 from .action import Action, is_piecewise_constant
@@ -14,9 +15,9 @@ from .unknowns import Overlap, Unknowns, rows_of
 
 
 def suits_matrix_free(form: Form) -> bool:
-    """Whether the terms are symmetric, and their product about as fast as a matrix's. Collective."""
+    """Whether the terms are symmetric, and constant on each cell but for its facets. Collective."""
     in_cells = (each for each in form.integrands if each.kind == "cell")
-    suits = all(map(is_piecewise_constant, in_cells)) and all(
+    suits = all(is_piecewise_constant(each.kind, each.terms.values()) for each in in_cells) and all(
         agree(c, each.terms.get(pair[::-1], 0.0))
         for each in form.integrands
         for pair, c in each.terms.items()
@@ -43,6 +44,7 @@ class MatrixFree(Matrix):
 
     def galerkin_product(self, prolongation: PETSc.Mat) -> PETSc.Mat:
         (constraint,), (numbers,) = self.rows.constraints, self.rows.numbers
+        assert isinstance(constraint, SmoothConstraint)
         free = np.flatnonzero(numbers >= 0)
         factors = scipy.sparse.diags_array(Overlap(self.rows, numbers[free]).fetch(self._factors))
         functions = constraint.matrix()[:, free] @ factors @ rows_of(prolongation, numbers[free])

@@ -5,6 +5,7 @@ in x, so each cell has a table of its own for them.
 """
 
 from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
 
 import numpy as np
 import ufl.classes as uc
@@ -19,6 +20,8 @@ from .graph import Program
 from .kept import Store
 from .leaves import BendLeaf, FunctionLeaf, Leaf, NormalLeaf
 from .rules import Rule
+
+_Value = TypeVar("_Value")
 
 #: About how many numbers a table of a piece holds.
 _TABLE_ENTRIES = 600_000
@@ -42,9 +45,9 @@ class CurvedBatch(Batch):
         super().__init__(cells, rule, store, name)
         self.shapes = self.keep("shapes", lambda: [c.shapes.curved(c.side) for c in cells])
         self._largest = largest
-        self._rows, self._of_rows = ALL, dict[Hashable, np.ndarray]()
+        self._rows, self._of_rows = ALL, dict[Hashable, Any]()
 
-    def for_rows(self, key: Hashable, rows: slice, compute: Callable[[], np.ndarray]) -> np.ndarray:
+    def for_rows(self, key: Hashable, rows: slice, compute: Callable[[], _Value]) -> _Value:
         """As `once`, for arrays too large to keep for more than the latest piece."""
         if rows != self._rows:
             self._rows, self._of_rows = rows, {}
@@ -52,9 +55,7 @@ class CurvedBatch(Batch):
             self._of_rows[key] = compute()
         return self._of_rows[key]
 
-    def keep_for_rows(
-        self, key: Hashable, rows: slice, compute: Callable[[], np.ndarray]
-    ) -> np.ndarray:
+    def keep_for_rows(self, key: Hashable, rows: slice, compute: Callable[[], _Value]) -> _Value:
         """As `for_rows`, and as `keep` while there is room."""
         return self.for_rows(key, rows, lambda: self._stored((key, rows.start, rows.stop), compute))
 

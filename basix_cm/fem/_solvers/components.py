@@ -49,34 +49,36 @@ class Components:
 
     Attributes:
         coupled: For each colour, the patches that need A, since a roller mixes their components.
-        is_complete: Whether there are none on any rank.
+            It is empty if no rank has any.
+        is_whole: Whether S is factorised whole, so that there are no patches at all.
     """
 
     def __init__(self, unknowns: Unknowns, colours: list[PatchSet], options: Options) -> None:
         self._unknowns, is_mixed = unknowns, _mixed(unknowns)
-        self.is_complete = not anywhere(unknowns.comm, is_mixed.any())
         needs = [colour.sums(_fetch(unknowns, colour, 1.0 * is_mixed)) > 0 for colour in colours]
-        self.coupled = [colour.select(need) for colour, need in zip(colours, needs, strict=True)]
+        self.coupled: list[PatchSet] = []
+        if anywhere(unknowns.comm, is_mixed.any()):
+            self.coupled = list(map(PatchSet.select, colours, needs))
         plain = [colour.select(~need) for colour, need in zip(colours, needs, strict=True)]
         self.groups = [_Group(unknowns, members, plain, options) for members in _alike(unknowns)]
-        self._is_small = self.is_complete and all(
+        self.is_whole = not self.coupled and all(
             group.unknowns.total <= _MAX_FACTORISED for group in self.groups
         )
 
-    def factorise(self, form: Form) -> bool:
-        """Set up for the form's present data, unless its components are too tightly coupled."""
+    def assemble(self, form: Form) -> bool:
+        """S for the form's present data, unless its components are too tightly coupled."""
         for group in self.groups:
             group.release()
-        limit = _MAX_CONTRAST_FACTORISED if self._is_small else _MAX_CONTRAST
+        limit = _MAX_CONTRAST_FACTORISED if self.is_whole else _MAX_CONTRAST
         if pays := contrast(form, [group.members for group in self.groups]) <= limit:
             for group in self.groups:
-                group.factorise(form, self._is_small)
+                group.assemble(form, self.is_whole)
         return pays
 
-    @property
-    def is_whole(self) -> bool:
-        """Whether no patches are in use."""
-        return all(group.whole for group in self.groups)
+    def factorise(self) -> None:
+        """This frees S."""
+        for group in self.groups:
+            group.factorise()
 
     def scale(self) -> np.ndarray:
         """The factors that give S a unit diagonal."""
@@ -115,39 +117,45 @@ class _Group:
             Patches(colour.renumbered(_fetch(every, colour, own).astype(int)), self.unknowns)
             for colour in colours
         ]
-        self.scale, self.whole = np.ones(self.unknowns.size), None
+        self.scale = np.ones(self.unknowns.size)
+        self.release()
 
     def release(self) -> None:
-        self.whole = None
+        self._matrix: StoredMatrix | PETSc.Mat | None = None
+        self._whole: _Cholesky | None = None
         for patches in self._patches:
             patches.release()
 
-    def factorise(self, form: Form, whole: bool) -> None:
+    def assemble(self, form: Form, whole: bool) -> None:
         scalar, unknowns = _mean(form, self.members), self.unknowns
-        if whole:
-            upper = _upper(self._assembled(CSRMatrix(scalar, unknowns, unknowns), scalar))
-            self.whole = _Cholesky(upper, len(self.members), self._options)
-        else:
-            matrix = self._assembled(DenseBlockMatrix(scalar, unknowns), scalar)
-            for patches in self._patches:
-                patches.factorise(matrix, None, symmetric=True)
-
-    def _assembled(self, matrix: StoredMatrix, form: Form) -> StoredMatrix:
-        matrices.fill(matrix, form)
+        matrix = (
+            CSRMatrix(scalar, unknowns, unknowns) if whole else DenseBlockMatrix(scalar, unknowns)
+        )
+        matrices.fill(matrix, scalar)
         diagonal = np.abs(matrix.diagonal())
         self.scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
         matrix.scale(self.scale)
-        return matrix
+        self._matrix = _upper(matrix.petsc) if whole else matrix
+
+    def factorise(self) -> None:
+        matrix, self._matrix = self._matrix, None
+        if isinstance(matrix, StoredMatrix):
+            for patches in self._patches:
+                patches.factorise(matrix, None, symmetric=True)
+        else:
+            self._whole = _Cholesky(matrix, len(self.members), self._options)
 
     def solve(self, residuals: np.ndarray, colour: int) -> np.ndarray:
-        solver, scale = self.whole or self._patches[colour], self.scale[:, None]
+        solver, scale = self._whole or self._patches[colour], self.scale[:, None]
         return scale * solver.solve(scale * residuals)
 
 
-def _upper(matrix: StoredMatrix) -> PETSc.Mat:
+def _upper(matrix: PETSc.Mat) -> PETSc.Mat:
     """A copy of one triangle, which MUMPS reads in place."""
-    matrix.petsc.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    return matrix.petsc.convert("sbaij", PETSc.Mat())
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    upper = matrix.convert("sbaij", PETSc.Mat())
+    upper.setOption(PETSc.Mat.Option.SPD, True)
+    return upper
 
 
 class _Cholesky:
@@ -156,7 +164,7 @@ class _Cholesky:
     def __init__(self, matrix: PETSc.Mat, columns: int, options: Options) -> None:
         for shift in _SHIFTS:
             matrix.shift(shift)
-            self._ksp, is_definite = cholesky(matrix, options, "scalar_", room=10)
+            self._ksp, is_definite = cholesky(matrix, options, "scalar_", room=5)
             if is_definite:
                 break
         else:
@@ -180,8 +188,8 @@ def _mean(form: Form, members: list[int]) -> Form:
         terms: Terms = defaultdict(float)
         for (v, u), c in integrand.terms.items():
             if v and u and v.component == u.component and v.component in members:
-                pair = tuple(factor._replace(component=members[0]) for factor in (v, u))
-                for key in (pair, pair[::-1]):
+                first, second = (factor._replace(component=members[0]) for factor in (v, u))
+                for key in ((first, second), (second, first)):
                     terms[key] = graph.add(terms[key], graph.multiply(0.5 / len(members), c))
         integrands.append(integrand._replace(terms=dict(terms), action=None))
     return form.with_integrands(integrands)

@@ -41,6 +41,11 @@ def _multipliers(form: Form) -> list[bool]:
     return [is_lower and not anywhere(form.comm, i in stiff) for i, is_lower in enumerate(lower)]
 
 
+def _entries(matrix: Matrix) -> Entries:
+    assert isinstance(matrix, Entries)
+    return matrix
+
+
 class Schwarz(PythonContext):
     """Call `prepare` and then `build` whenever the form's data has changed. Collective."""
 
@@ -62,25 +67,23 @@ class Schwarz(PythonContext):
         self.coarse = CoarseProblem(form, unknowns, options)
 
     def prepare(self, form: Form) -> np.ndarray | None:
-        """Set up what needs no matrix. If the rest needs no entries, return a scaling for it."""
+        """Assemble a solid's scalar operators. If they spare A's entries, return its scaling."""
         self._exact, self.shared = [], None
-        if self._components and self._components.factorise(form):
+        if self._components and self._components.assemble(form):
             self.shared = self._components
-        return self.shared.scale() if self.shared and self.shared.is_complete else None
+        return self.shared.scale() if self.shared and not self.shared.coupled else None
 
     def build(self, matrix: Matrix, scale: np.ndarray, symmetric: bool) -> None:
         """For the matrix of the unknowns as they are scaled by `scale`."""
         self._matrix, self._scale = matrix, scale
-        if self.shared and self.shared.is_complete:
-            self.coarse.build(matrix, scale, None, symmetric)
-            return
-        assert isinstance(matrix, Entries)
-        shift = self._stabilisation(matrix) if self.has_blocks else None
+        shift = self._stabilisation(_entries(matrix)) if self.has_blocks else None
         # In this order the patches reuse the memory that the coarse matrix needs only briefly.
         self.coarse.build(matrix, scale, shift, symmetric)
+        if self.shared:
+            self.shared.factorise()
         for colour in self.shared.coupled if self.shared else self._colours:
             self._exact.append(patches := Patches(colour, self._unknowns))
-            patches.factorise(matrix, shift, symmetric)
+            patches.factorise(_entries(matrix), shift, symmetric)
 
     def _stabilisation(self, matrix: Entries) -> np.ndarray:
         """A diagonal for multipliers. A patch may not determine them, though the whole mesh does.

@@ -30,5 +30,5 @@ class BrokenField(SmoothField):
         within = np.arange(self.shape[1] * self.shape[2]).reshape(self.shape[1:])
         return cells.astype(np.intp)[:, None, None] * within.size + within
 
-    def _basis_in_factors(self, cells: np.ndarray) -> _Identity:
+    def _basis_in_factors(self, cells: np.ndarray) -> _Identity:  # type: ignore[override]
         return _Identity()
