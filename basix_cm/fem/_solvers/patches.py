@@ -68,8 +68,8 @@ class Patches:
             right[:] = stack @ right
         for rows, factor in self._factors:
             values[rows] = factor.solve(values[rows], transpose)
-        sums = [self._overlap.sum(np.bincount(self._positions, each)) for each in values.T]
-        return size * np.transpose(sums).reshape(residuals.shape)
+        sums = [self._overlap.sum(np.bincount(self._positions, each)) for each in size * values.T]
+        return np.transpose(sums).reshape(residuals.shape)
 
 
 def _shifted(block: np.ndarray, shift: np.ndarray) -> np.ndarray:
