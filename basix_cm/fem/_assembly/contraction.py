@@ -152,14 +152,13 @@ def _flat_tensors(
     half, raising = _half_tensors(rule, test, trial, columns), _raising(test, rows, False)
     size = half.shape[1]
     blocks = [raising[:, a * size : (a + 1) * size] for a in range(test.number)]
-    pairs = (
-        zip(*_upper(test.number), strict=True) if symmetric else np.ndindex(len(blocks), len(half))
-    )
-    tensors = [
-        blocks[a] @ half[b] + blocks[b] @ half[a] if symmetric and a != b else blocks[a] @ half[b]
-        for a, b in pairs
-    ]
-    return np.reshape(tensors, (len(tensors), -1))
+    every = np.ndindex(len(blocks), len(half))
+    pairs = [(a, b) for a, b in every if a <= b or not symmetric]
+    tensors = np.empty((len(pairs), test.polynomials, trial.polynomials))
+    for (a, b), out in zip(pairs, tensors, strict=True):
+        product = blocks[a] @ half[b]
+        np.add(product, product.T if symmetric and a != b else 0, out=out)
+    return tensors.reshape(len(pairs), -1)
 
 
 def from_moments(

@@ -27,6 +27,7 @@ class Unknowns:
             pairs = zip(constraints, self._owned, strict=True)
             self._owned = [dofs[dofs % c.field.components == component] for c, dofs in pairs]
         self._ends = np.cumsum([len(owned) for owned in self._owned])
+        self._blocks = list(map(slice, [0, *self._ends], self._ends))
         self.size = int(self._ends[-1])
         self.start, self.total = offset(self.comm, self.size), self.comm.allreduce(self.size)
         self.numbers = []
@@ -42,10 +43,11 @@ class Unknowns:
     def extend(self, values: np.ndarray, lift: list[np.ndarray] | None = None) -> list[np.ndarray]:
         """Z y, or g + Z y, with ghosts."""
         arrays = []
-        parts = np.split(values, self._ends[:-1])
-        for constraint, owned, part in zip(self.constraints, self._owned, parts, strict=True):
+        for constraint, owned, block in zip(
+            self.constraints, self._owned, self._blocks, strict=True
+        ):
             array = np.zeros(constraint.field.size)
-            array[owned] = part
+            array[owned] = values[block]
             constraint.extend(array)
             arrays.append(constraint.share(array))
         return arrays if lift is None else [a + g for a, g in zip(arrays, lift, strict=True)]
@@ -70,8 +72,8 @@ class Unknowns:
         return np.repeat(values, np.diff(self._ends, prepend=0))
 
     def block_norms(self, values: np.ndarray) -> np.ndarray:
-        squares = np.array([part @ part for part in np.split(values, self._ends[:-1])])
-        return np.sqrt(self.comm.allreduce(squares))
+        squares = np.array([values[block] @ values[block] for block in self._blocks])
+        return np.sqrt(squares if self.comm.size == 1 else self.comm.allreduce(squares))
 
     def is_small(self, step: np.ndarray, values: np.ndarray, tolerance: float) -> bool:
         """Relative to the values in each block, since blocks may have any units."""
