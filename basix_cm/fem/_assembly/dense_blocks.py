@@ -179,20 +179,23 @@ class DenseBlockMatrix(StoredMatrix):
         return nodes, numbers - self._starts[nodes]
 
     def multiply(self, values: np.ndarray, transpose: bool = False) -> np.ndarray:
-        x = self._overlap.fetch(values)
+        """Also of several vectors (vector, unknown), for which the entries are read once."""
+        x = np.array([self._overlap.fetch(each) for each in np.atleast_2d(values)])
         upper, lower = self.values[0], self.values[-1]
         if transpose:
             upper, lower = lower, upper
-        down, across = x.take(self._rows), x.take(self._columns)
+        down, across = (x.take(at, axis=1, mode="clip") for at in (self._rows, self._columns))
         for shape, rows, columns, entries in self._stacks:
-            left, right = down[rows].reshape(-1, 1, shape[1]), across[columns]
-            sums = upper[entries].reshape(shape) @ right.reshape(len(left), -1, 1)
-            np.matmul(left, lower[entries].reshape(shape), out=right.reshape(len(left), 1, -1))
-            down[rows] = sums.ravel()
-        result = np.zeros(len(x))
-        result[self._rows] = down
-        np.add.at(result, self._columns, across)
-        return self._overlap.sum(result)
+            left = down[:, rows].reshape(len(x), -1, 1, shape[1])
+            right = across[:, columns].reshape(len(x), -1, 1, shape[2])
+            products = upper[entries].reshape(shape) @ right.mT
+            np.matmul(left, lower[entries].reshape(shape), out=right)
+            left[:] = products.mT
+        sums = np.zeros(x.shape)
+        sums[:, self._rows] = down
+        for own, parts in zip(sums, across, strict=True):
+            np.add.at(own, self._columns, parts)
+        return np.reshape([self._overlap.sum(each) for each in sums], values.shape)
 
     def diagonal(self) -> np.ndarray:
         steps = np.repeat(self._widths + 1, self._heights) * ragged_arange(self._heights)

@@ -3,7 +3,8 @@
 Korn's inequality makes a solid's energy nearly that of its components one by one, but for
 rotations, which the coarse space holds. So the mean S of the terms between each component and
 itself can replace A on the patches, at a ninth of the memory and a 27th of the operations.
-Components share S if they have the same conditions. A small problem factorises S whole, which
+Components share S if they have the same conditions. A product with S costs far less than one with
+A, so several steps on S precondition each step on A. A small problem factorises S whole, which
 makes badly shaped cells harmless.
 """
 
@@ -15,11 +16,11 @@ from petsc4py import PETSc
 from .._assembly import matrices
 from .._assembly.csr import CSRMatrix
 from .._assembly.dense_blocks import DenseBlockMatrix, suits_dense_blocks
-from .._assembly.storage import StoredMatrix
 from .._assembly.unknowns import Overlap, Unknowns
 from .._base.parallel import anywhere
 from .._forms.expansion import Terms
 from .._forms.form import Form
+from .chebyshev import Chebyshev
 from .contrast import contrast
 from .failures import NotDefinite
 from .options import Options
@@ -48,18 +49,15 @@ class Components:
     """The local solvers of a solid that use scalar operators. Collective.
 
     Attributes:
-        coupled: For each colour, the patches that need A, since a roller mixes their components.
-            It is empty if no rank has any.
+        coupled: The patches that need A, since a roller mixes their components; if any rank has.
         is_whole: Whether S is factorised whole, so that there are no patches at all.
     """
 
-    def __init__(self, unknowns: Unknowns, colours: list[PatchSet], options: Options) -> None:
-        self._unknowns, is_mixed = unknowns, _mixed(unknowns)
-        needs = [colour.sums(_fetch(unknowns, colour, 1.0 * is_mixed)) > 0 for colour in colours]
-        self.coupled: list[PatchSet] = []
-        if anywhere(unknowns.comm, is_mixed.any()):
-            self.coupled = list(map(PatchSet.select, colours, needs))
-        plain = [colour.select(~need) for colour, need in zip(colours, needs, strict=True)]
+    def __init__(self, unknowns: Unknowns, patches: PatchSet, options: Options) -> None:
+        self._unknowns = unknowns
+        mixed = patches.sums(_fetch(unknowns, patches, 1.0 * _mixed(unknowns))) > 0
+        self.coupled = patches.select(mixed) if anywhere(unknowns.comm, mixed.any()) else None
+        plain = patches.select(~mixed)
         self.groups = [_Group(unknowns, members, plain, options) for members in _alike(unknowns)]
         self.is_whole = not self.coupled and all(
             group.unknowns.total <= _MAX_FACTORISED for group in self.groups
@@ -76,7 +74,6 @@ class Components:
         return pays
 
     def factorise(self) -> None:
-        """This frees S."""
         for group in self.groups:
             group.factorise()
 
@@ -84,14 +81,14 @@ class Components:
         """The factors that give S a unit diagonal."""
         factors = np.empty(self._unknowns.size)
         for group in self.groups:
-            factors[group.rows] = group.scale[:, None]
+            factors[group.rows] = group.scale
         return factors
 
-    def solve(self, residual: np.ndarray, colour: int) -> np.ndarray:
+    def solve(self, residual: np.ndarray) -> np.ndarray:
         """For unknowns that are not scaled."""
         result = np.empty_like(residual)
         for group in self.groups:
-            result[group.rows] = group.solve(residual[group.rows], colour)
+            result[group.rows] = group.solve(residual[group.rows])
         return result
 
 
@@ -100,31 +97,26 @@ class _Group:
 
     Attributes:
         unknowns: Those of the first of them.
-        rows: (owned unknown of that one, member): the position among the unknowns of all.
+        rows: (member, owned unknown of the first): the position among the unknowns of all.
     """
 
     def __init__(
-        self, every: Unknowns, members: list[int], colours: list[PatchSet], options: Options
+        self, every: Unknowns, members: list[int], patches: PatchSet, options: Options
     ) -> None:
         self.members, self._options = members, options
         self.unknowns = Unknowns(every.constraints, members[0])
         field = every.constraints[0].field
-        numbers = every.numbers[0][: field.owned].reshape(-1, field.components)[:, members]
-        self.rows = numbers[numbers[:, 0] >= 0] - every.start
+        numbers = every.numbers[0][: field.owned].reshape(-1, field.components).T[members]
+        self.rows = numbers[:, numbers[0] >= 0] - every.start
         own = np.full(every.size, -1.0)
-        own[self.rows[:, 0]] = self.unknowns.start + np.arange(self.unknowns.size)
-        self._patches = [
-            Patches(colour.renumbered(_fetch(every, colour, own).astype(int)), self.unknowns)
-            for colour in colours
-        ]
+        own[self.rows[0]] = self.unknowns.start + np.arange(self.unknowns.size)
+        self._patches = patches.renumbered(_fetch(every, patches, own).astype(int))
         self.scale = np.ones(self.unknowns.size)
         self.release()
 
     def release(self) -> None:
-        self._matrix: StoredMatrix | PETSc.Mat | None = None
-        self._whole: _Cholesky | None = None
-        for patches in self._patches:
-            patches.release()
+        self._matrix: DenseBlockMatrix | PETSc.Mat | None = None
+        self._solver: Chebyshev | _Cholesky | None = None
 
     def assemble(self, form: Form, whole: bool) -> None:
         scalar, unknowns = _mean(form, self.members), self.unknowns
@@ -138,16 +130,16 @@ class _Group:
         self._matrix = _upper(matrix.petsc) if whole else matrix
 
     def factorise(self) -> None:
-        matrix, self._matrix = self._matrix, None
-        if isinstance(matrix, StoredMatrix):
-            for patches in self._patches:
-                patches.factorise(matrix, None, symmetric=True)
+        if isinstance(self._matrix, DenseBlockMatrix):
+            patches = Patches(self._patches, self.unknowns)
+            patches.factorise(self._matrix, None, symmetric=True)
+            self._solver = Chebyshev(self._matrix, patches)
         else:
-            self._whole = _Cholesky(matrix, len(self.members), self._options)
+            self._solver = _Cholesky(self._matrix, len(self.members), self._options)
 
-    def solve(self, residuals: np.ndarray, colour: int) -> np.ndarray:
-        solver, scale = self._whole or self._patches[colour], self.scale[:, None]
-        return scale * solver.solve(scale * residuals)
+    def solve(self, residuals: np.ndarray) -> np.ndarray:
+        assert self._solver
+        return self.scale * self._solver.solve(self.scale * residuals)
 
 
 def _upper(matrix: PETSc.Mat) -> PETSc.Mat:
@@ -175,10 +167,10 @@ class _Cholesky:
         )
 
     def solve(self, residuals: np.ndarray) -> np.ndarray:
-        self._right.getDenseArray()[:] = residuals
+        self._right.getDenseArray()[:] = residuals.T
         self._right.assemble()
         self._ksp.getPC().getFactorMatrix().matSolve(self._right, self._solution)
-        return self._solution.getDenseArray(readonly=True)
+        return self._solution.getDenseArray(readonly=True).T
 
 
 def _mean(form: Form, members: list[int]) -> Form:

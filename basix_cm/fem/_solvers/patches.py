@@ -23,16 +23,11 @@ class Patches:
         self._unknowns, (self._numbers, self._sizes) = unknowns, patches
         needed, self._positions = np.unique(patches.numbers, return_inverse=True)
         self._overlap = Overlap(unknowns, needed)
-        self.release()
-
-    def release(self) -> None:
-        """Free the factors."""
         self._stacks: list[tuple[slice, np.ndarray]] = []
         self._factors: list[tuple[slice, _Cholesky | _LU]] = []
 
     def factorise(self, matrix: Entries, shift: np.ndarray | None, symmetric: bool) -> None:
         """Those of the matrix plus a diagonal; with none, of its symmetric part, by Cholesky."""
-        self.release()
         sizes, kind = self._sizes, _Cholesky if shift is None else _LU
         blocks = matrix.diagonal_blocks(self._numbers, sizes)
         if shift is not None:
@@ -57,8 +52,8 @@ class Patches:
         return self._overlap.fetch(owned)[self._positions]
 
     def solve(self, residuals: np.ndarray, transpose: bool = False) -> np.ndarray:
-        """For one residual, or for several as (unknown, column)."""
-        values = np.column_stack([self._fetch(each) for each in np.atleast_2d(residuals.T)])
+        """For one residual, or for several as (column, unknown)."""
+        values = np.column_stack([self._fetch(each) for each in np.atleast_2d(residuals)])
         # Single precision has little range.
         size = np.abs(values).max(initial=0) or 1.0
         values /= size
@@ -69,7 +64,7 @@ class Patches:
         for rows, factor in self._factors:
             values[rows] = factor.solve(values[rows], transpose)
         sums = [self._overlap.sum(np.bincount(self._positions, each)) for each in size * values.T]
-        return np.transpose(sums).reshape(residuals.shape)
+        return np.reshape(sums, residuals.shape)
 
 
 def _shifted(block: np.ndarray, shift: np.ndarray) -> np.ndarray:

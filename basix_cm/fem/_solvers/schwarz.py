@@ -59,7 +59,7 @@ class Schwarz(PythonContext):
         jumps = any(each.kind == "interior_facet" for each in form.integrands)
         coloured = high_order and not anywhere(unknowns.comm, jumps)
         self._colours = colours(patches, unknowns) if coloured else [patches]
-        self._components = Components(unknowns, self._colours, options) if is_solid(form) else None
+        self._components = Components(unknowns, patches, options) if is_solid(form) else None
         #: The same while they are in use.
         self.shared: Components | None = None
         #: For each colour, the patches that use the matrix itself.
@@ -79,9 +79,11 @@ class Schwarz(PythonContext):
         shift = self._stabilisation(_entries(matrix)) if self.has_blocks else None
         # In this order the patches reuse the memory that the coarse matrix needs only briefly.
         self.coarse.build(matrix, scale, shift, symmetric)
+        sets = self._colours
         if self.shared:
             self.shared.factorise()
-        for colour in self.shared.coupled if self.shared else self._colours:
+            sets = [self.shared.coupled] if self.shared.coupled else []
+        for colour in sets:
             self._exact.append(patches := Patches(colour, self._unknowns))
             patches.factorise(_entries(matrix), shift, symmetric)
 
@@ -99,21 +101,15 @@ class Schwarz(PythonContext):
 
     def precondition(self, residual: np.ndarray, transpose: bool = False) -> np.ndarray:
         result = self.coarse.solve(residual, transpose)
-        count = 1 if self.shared and self.shared.is_whole else len(self._colours)
-        if count == 1 and not self.has_multipliers:
-            return result + self._on_patches(residual, transpose, 0)
-        # The largest patches are in the middle, and so are solved once.
-        for colour in (*range(count - 1, 0, -1), *range(count)):
-            left = residual - self._matrix.multiply(result, transpose)
-            result += self._on_patches(left, transpose, colour)
-        left = residual - self._matrix.multiply(result, transpose)
-        return result + self.coarse.solve(left, transpose)
-
-    def _on_patches(self, residual: np.ndarray, transpose: bool, colour: int) -> np.ndarray:
-        parts = [self._exact[colour].solve(residual, transpose)] if self._exact else []
         if self.shared:
-            parts.append(self.shared.solve(residual / self._scale, colour) / self._scale)
-        return sum(parts[1:], parts[0])
+            result += self.shared.solve(residual / self._scale) / self._scale
+        if len(self._exact) <= 1 and not self.has_multipliers:
+            return sum((each.solve(residual, transpose) for each in self._exact), result)
+        # The largest patches are in the middle, and so are solved once.
+        turns: list[Patches | CoarseProblem] = [*self._exact[:0:-1], *self._exact, self.coarse]
+        for solver in turns:
+            result += solver.solve(residual - self._matrix.multiply(result, transpose), transpose)
+        return result
 
     def apply(self, pc: PETSc.PC, residual: PETSc.Vec, result: PETSc.Vec) -> None:
         result.array[:] = self.precondition(residual.array_r.copy())
