@@ -324,6 +324,8 @@ def _refined(
 ) -> tuple[Domain, list[MeshTags]]:
     cells, depths, memory = plan(_mesh(domain), indicators, wanted, memory)
     if isinstance(domain, Mesh):
-        return refine_cells(domain, cells, memory, depths)
-    mesh, tags = refine_cells(domain.mesh, cells, [*memory, *domain._pieces], depths)
-    return domain._on(mesh, tags[len(memory) :]), tags[: len(memory)]
+        return refine_cells(domain, cells, [], depths, memory)
+    mesh, (regions, faces, *memory) = refine_cells(
+        domain.mesh, cells, domain._pieces, depths, memory
+    )
+    return domain._on(mesh, [regions, faces]), memory

@@ -152,7 +152,7 @@ class Lineage:
     ) -> tuple[np.ndarray, np.ndarray]:
         """The same for entities of the mesh that was divided last."""
         of_cells = arrays.links(self._coarse, self.dim, dim)
-        tagged, everywhere = _on_all_copies(self._coarse, dim, indices, values)
+        tagged, everywhere = on_all_copies(self._coarse, dim, indices, values)
         tagged, everywhere = (self._of_parents(a[of_cells]) for a in (tagged, everywhere))
         # An entity is part of the one that its vertices' ends span, if that has its dimension.
         local = entities(self.dim, dim)
@@ -174,7 +174,7 @@ def _curved_cells(mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
     return curved, arrays.cell_shapes(mesh, np.flatnonzero(curved))[1]
 
 
-def _on_all_copies(
+def on_all_copies(
     mesh: Mesh, dim: int, indices: np.ndarray, values: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Whether any rank lists each owned and ghost entity, and its value. The owner's counts."""

@@ -48,6 +48,8 @@ class Record:
     curves: list[Surface] = field(default_factory=list)
     #: The very array that a part gives as its interfaces. Unlike a user's, it may be empty.
     interfaces: np.ndarray | None = None
+    #: In a curved solid that `refine` made, the entities that its moves of vertices keep.
+    landmarks: list[np.ndarray] | None = None
 
 
 #: Each record, with the coordinates that its mesh had then.

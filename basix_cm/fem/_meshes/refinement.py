@@ -3,38 +3,49 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
+from typing import NamedTuple
 
 import dolfinx
 import numpy as np
 from dolfinx.mesh import Mesh, MeshTags
 
 from .._base.compat import tags_belong_to
-from .._base.geometry import boundary_facets
 from .._base.parallel import anywhere, collective_errors, gathered, largest_magnitude, ranks_differ
 from . import arrays
 from .arrays import comm_of
 from .described import described
-from .fitting import check_on_surfaces, fit, follow
+from .landmarks import first_landmarks, with_tags
 from .lineage import Lineage
 from .marking import mark
-from .patch import Patch, reshape
-from .records import Record, ShapeOrigin, set_record
-from .relocation import relocate
+from .reach import edges_to_halve
+from .records import Record, set_record
 from .seams import match_seams
+from .shaping import shape_children
 from .splitting import Children, split
-from .untangling import straighten, untangle
-from .walls import flat_facets
 
 #: The least height of a cell, relative to the mesh's largest coordinate.
 SMALLEST = 1e-12
 #: Each division halves a cell's curvature against its thickness, so this many unfold any sound one.
 _MOST_DIVISIONS = 8
+#: The rounds that halve edges whose cells reach too far. Each quarters their bulges.
+_MOST_MENDINGS = 3
+_NONE = np.zeros(0, dtype=np.int32)
 #: A cell that is not divided may be lower, down to a few last bits of its coordinates.
 _LEAST_UNDIVIDED = 1e-3 * SMALLEST
 
 
 class TooFine(RuntimeError):
     """Cells would become too small for the digits of their coordinates."""
+
+
+class _Generation(NamedTuple):
+    """A mesh, and what it hands on."""
+
+    mesh: Mesh
+    record: Record
+    #: The facets whose shape is the body's.
+    shaped: np.ndarray
+    tags: list[MeshTags]
 
 
 def refine(
@@ -47,6 +58,7 @@ def refine(
 
     A curved mesh keeps its degree, and one from `curve` or `read_cad` stays on its surfaces. Any
     other follows the smooth surfaces that its nodes show, and elsewhere keeps its shape.
+    Strongly curved tetrahedra are improved, by moving new vertices and by dividing them further.
     Sides that a periodic space has joined stay matched. A `RuntimeError` says when cells would
     become too small for the digits of their coordinates.
 
@@ -56,7 +68,8 @@ def refine(
             `problem.error_indicators()`.
         fraction: The share of the sum of the squared indicators that the marked cells hold.
             With 1, all cells are refined. Marked tetrahedra are bisected, unless all are marked.
-        tags: Tags of cells, facets, edges or vertices of `mesh`.
+        tags: Tags of cells, facets, edges or vertices of `mesh`. No vertex is moved off them,
+            nor off a border between their values.
 
     Returns:
         The new mesh, spread evenly over the ranks with shared-facet ghosts, and a list of the
@@ -79,50 +92,85 @@ def refine(
 
 
 def refine_cells(
-    mesh: Mesh, cells: np.ndarray, tags: Sequence[MeshTags], depths: np.ndarray | None = None
+    mesh: Mesh,
+    cells: np.ndarray,
+    tags: Sequence[MeshTags],
+    depths: np.ndarray = _NONE,
+    notes: Sequence[MeshTags] = (),
 ) -> tuple[Mesh, list[MeshTags]]:
-    """Divide some owned cells, and those at each owned and ghost vertex `depths` times."""
+    """Divide some owned cells, and those at each owned and ghost vertex `depths` times.
+
+    The `notes` are returned after the `tags`. They are tags whose entities are free to move.
+    """
     record, shaped = described(mesh)
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    _check_heights(mesh, np.arange(owned), _LEAST_UNDIVIDED)
-    lineage = _divide(mesh, cells, record.periods, np.zeros(0, int) if depths is None else depths)
-    fine, dim = lineage.fine, lineage.dim
+    dim = mesh.topology.dim
+    _check_heights(mesh, np.arange(mesh.topology.index_map(dim).size_local), _LEAST_UNDIVIDED)
+    carried = [_with_agreed_type(mesh, tag) for tag in (*tags, *notes)]
+    if is_curved_solid := dim == 3 and arrays.degree_of(mesh) > 1:
+        landmarks = record.landmarks or first_landmarks(mesh)
+        record = replace(record, landmarks=with_tags(mesh, landmarks, carried[: len(tags)]))
+    lineage = _divide(mesh, cells, _NONE, record.periods, depths)
+    fine = _hand_on(lineage, _Generation(mesh, record, shaped, carried))
+    if is_curved_solid:
+        fine = _mended(fine)
+    set_record(fine.mesh, fine.record)
+    return fine.mesh, fine.tags
+
+
+def _mended(fine: _Generation) -> _Generation:
+    """With more edges halved, where cells still lie too far outside their simplices."""
+    for _ in range(_MOST_MENDINGS):
+        edges = edges_to_halve(fine.mesh, fine.shaped)
+        if not anywhere(comm_of(fine.mesh), len(edges) > 0):
+            break
+        try:
+            fine = _hand_on(_divide(fine.mesh, _NONE, edges, fine.record.periods, _NONE), fine)
+        except (ValueError, TooFine):
+            # Nobody asked for these divisions, and the mesh is valid without them.
+            break
+    return fine
+
+
+def _hand_on(lineage: Lineage, coarse: _Generation) -> _Generation:
+    """Shape the fine mesh, and find what it inherits."""
+    fine, dim, record = lineage.fine, lineage.dim, coarse.record
 
     def parts_of(entities: np.ndarray, dim: int) -> np.ndarray:
         return lineage.inherit(dim, entities, np.zeros(len(entities), dtype=np.int32))[0]
 
-    record = replace(record, is_refined=True, interfaces=None)
-    if dim > 1 and (record.surfaces or arrays.degree_of(mesh) > 1):
+    record, shaped = replace(record, is_refined=True, interfaces=None), _NONE
+    if record.landmarks:
+        record = replace(record, landmarks=[parts_of(e, d) for d, e in enumerate(record.landmarks)])
+    if dim > 1 and (record.surfaces or arrays.degree_of(fine) > 1):
         surfaces = [(function, parts_of(facets, dim - 1)) for function, facets in record.surfaces]
         curves = [(function, parts_of(edges, 1)) for function, edges in record.curves]
-        shaped = parts_of(shaped, dim - 1)
+        shaped = parts_of(coarse.shaped, dim - 1)
         record = replace(record, surfaces=surfaces, curves=curves, shaped=shaped)
-        _put_on_surfaces(lineage, record, shaped)
+        shape_children(lineage, record, shaped)
     if len(record.periods):
         _check_still_matched(fine, record.periods)
-    set_record(fine, record)
-    carried = []
-    for tag in tags:
-        found = lineage.inherit(tag.dim, np.asarray(tag.indices), _agreed_values(mesh, tag))
-        carried.append(dolfinx.mesh.meshtags(fine, tag.dim, *found))
-        carried[-1].name = tag.name
-    return fine, carried
+    tags = [_like(t, fine, *lineage.inherit(t.dim, t.indices, t.values)) for t in coarse.tags]
+    return _Generation(fine, record, shaped, tags)
 
 
-def _divide(mesh: Mesh, cells: np.ndarray, periods: np.ndarray, depths: np.ndarray) -> Lineage:
-    """Divide again and again: at the vertices with depth left, and children that are folded."""
+def _divide(
+    mesh: Mesh, cells: np.ndarray, edges: np.ndarray, periods: np.ndarray, depths: np.ndarray
+) -> Lineage:
+    """Divide cells and edges, then again at the vertices with depth left, and folded children."""
     comm, dim, lineage = comm_of(mesh), mesh.topology.dim, None
     vertices, depths = np.flatnonzero(depths), depths[depths > 0]
     deepest = int(largest_magnitude(comm, depths))
     cells = np.union1d(cells, _cells_at(mesh, vertices))
     # To halve all six edges of some tetrahedra would spread far, and leave poorer shapes.
     bisect = dim == 3 and anywhere(comm, len(cells) < mesh.topology.index_map(dim).size_local)
-    for done in range(1, deepest + _MOST_DIVISIONS + 1):
-        children = split(mesh, cells, periods, bisect)
+    # It is the last resort for folded ones, after so many rounds.
+    bisections = deepest + _MOST_DIVISIONS if dim == 3 else 0
+    for done in range(1, max(deepest, bisections) + _MOST_DIVISIONS + 1):
+        children = split(mesh, cells, edges, periods, bisect)
         if lineage is None:
             _check_heights(mesh, _divided(children), 2 * SMALLEST)
         lineage = Lineage(mesh, children, lineage)
-        mesh, cells, bisect = lineage.fine, lineage.folded(), bisect and done < deepest
+        mesh, cells, edges, bisect = lineage.fine, lineage.folded(), _NONE, done < bisections
         if done < deepest:
             vertices, depths = lineage.inherit_from_last(0, vertices, depths)
             cells = np.union1d(cells, _cells_at(mesh, vertices[depths > done]))
@@ -141,12 +189,19 @@ def _cells_at(mesh: Mesh, vertices: np.ndarray) -> np.ndarray:
     return np.flatnonzero(np.isin(owned, vertices).any(axis=1))
 
 
-def _agreed_values(mesh: Mesh, tag: MeshTags) -> np.ndarray:
-    """The values in one type on all ranks. That of an empty list, a float, does not count."""
+def _like(tag: MeshTags, mesh: Mesh, indices: np.ndarray, values: np.ndarray) -> MeshTags:
+    new = dolfinx.mesh.meshtags(mesh, tag.dim, indices, values)
+    new.name = tag.name
+    return new
+
+
+def _with_agreed_type(mesh: Mesh, tag: MeshTags) -> MeshTags:
+    """With values of one type on all ranks. That of an empty list, a float, does not count."""
     values = np.asarray(tag.values)
     kinds = comm_of(mesh).allgather((len(values) > 0, values.dtype))
     filled = any(used for used, _ in kinds)
-    return values.astype(np.result_type(*(kind for used, kind in kinds if used or not filled)))
+    agreed = np.result_type(*(kind for used, kind in kinds if used or not filled))
+    return _like(tag, mesh, tag.indices, values.astype(agreed))
 
 
 def _checked_indicators(mesh: Mesh, eta: dolfinx.fem.Function) -> np.ndarray:
@@ -205,39 +260,3 @@ def _check_still_matched(fine: Mesh, periods: np.ndarray) -> None:
             "refining, or give the mesh, the surfaces and the translations to full precision. "
             f"({str(error).partition('. ')[0]}.)"
         ) from None
-
-
-def _put_on_surfaces(lineage: Lineage, record: Record, shaped_facets: np.ndarray) -> None:
-    """Fit the fine mesh to the surfaces of its record, and straighten it elsewhere."""
-    fine, dim, surfaces = lineage.fine, lineage.dim, record.surfaces
-    periodic = len(record.periods) > 0
-    groups = [boundary_facets(fine), shaped_facets, *(facets for _, facets in surfaces)]
-    outer, shaped, *listed = arrays.facet_keys(fine, groups)
-    edge_keys = arrays.entity_keys(fine, 1) if record.curves else np.empty(0)
-    on_curves = [(f, gathered(comm_of(fine), edge_keys[own])) for f, own in record.curves]
-    seeds, keys = np.unique(np.concatenate([shaped, *listed])), arrays.entity_keys(fine, dim)
-    cells = np.union1d(lineage.curved_cells, np.flatnonzero(np.isin(keys, seeds).any(axis=1)))
-    new, lifted = (
-        gathered(comm_of(fine), np.unique(keys[cells][chosen[cells]]))
-        for chosen in (lineage.is_new, lineage.is_lifted)
-    )
-
-    def change(patch: Patch) -> None:
-        own = [(f, patch.find(facets)) for (f, _), facets in zip(surfaces, listed, strict=True)]
-        fixed = np.concatenate([patch.find(shaped), *(rows for _, rows in own)])
-        walls, fresh = np.setdiff1d(patch.find(outer), fixed), np.isin(patch.keys, new)
-        if record.source is ShapeOrigin.CAD:
-            follow(patch, own, [(f, patch.find(edges)) for f, edges in on_curves], fresh)
-        elif own:
-            check_on_surfaces(patch, own, ~fresh)
-            fit(patch, own, walls, fresh, geodesic=record.source is not ShapeOrigin.NODES)
-        # In 3D an edge may be bent within a flat interface, of which nothing is known here.
-        if dim == 2:
-            loose = np.isin(patch.keys, lifted) & ~patch.closure(1, np.union1d(fixed, walls), 0)
-            relocate(patch, np.flatnonzero(loose))
-        # Nodes that slid within a periodic side would no longer match.
-        held = walls if periodic else np.setdiff1d(walls, flat_facets(patch, walls))
-        straighten(patch, np.union1d(fixed, held))
-        untangle(patch, np.isin(patch.keys, seeds), fixed, walls, slide=not periodic)
-
-    reshape(fine, cells, change)

@@ -31,8 +31,10 @@ class Children(NamedTuple):
     ends: np.ndarray
 
 
-def split(mesh: Mesh, cells: np.ndarray, periods: np.ndarray, bisect: bool) -> Children:
-    """Halve the edges of the cells, and as many more as conformity needs. Collective.
+def split(
+    mesh: Mesh, cells: np.ndarray, edges: np.ndarray, periods: np.ndarray, bisect: bool
+) -> Children:
+    """Halve the `edges`, those of the cells, and as many more as conformity needs. Collective.
 
     With `bisect`, only the longest edge of each cell is asked for.
     """
@@ -41,6 +43,7 @@ def split(mesh: Mesh, cells: np.ndarray, periods: np.ndarray, bisect: bool) -> C
     stand_in = _stand_in(mesh, seams, periods)
     of_cells, index_map = arrays.links(mesh, dim, 1), mesh.topology.index_map(1)
     halved = np.zeros(len(arrays.links(mesh, 1, 0)), dtype=np.int64)
+    halved[edges] = 1
     if bisect:
         corners = stand_in.geometry.x[stand_in.geometry.dofmaps[0][cells]]
         lengths = np.linalg.norm(np.diff(corners[:, entities(dim, 1)], axis=2), axis=(2, 3))

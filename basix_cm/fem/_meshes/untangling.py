@@ -34,8 +34,11 @@ _LOWEST, _LOW, _HIGH = 3, 4, 6
 _EXTRA_DEGREE = {2: 10, 3: 4}
 
 
-def straighten(patch: Patch, fixed: np.ndarray) -> None:
-    """Drop the bubbles of all that is not on a `fixed` facet, except where cells need them."""
+def straighten(patch: Patch, fixed: np.ndarray, enough: float) -> None:
+    """Drop the bubbles of all that is not on a `fixed` facet, except where cells need them.
+
+    They do if their Jacobian would be less than `enough`.
+    """
     before, top = patch.bubbles, patch.dim
     kept = {dim: patch.closure(top - 1, fixed, dim) for dim in range(1, top)}
     kept[top] = np.zeros(len(patch.entities[top]), dtype=bool)
@@ -44,7 +47,7 @@ def straighten(patch: Patch, fixed: np.ndarray) -> None:
     cells = np.flatnonzero(hopeful)
     while True:
         patch.bubbles = {dim: before[dim] * kept[dim][:, None, None] for dim in before}
-        poor = cells[patch.least_jacobians(cells) < POOR]
+        poor = cells[patch.least_jacobians(cells) < enough]
         if not len(poor):
             return
         for dim in kept:
@@ -161,7 +164,7 @@ def _relax(
     def objective(unknowns: np.ndarray) -> tuple[float, np.ndarray]:
         local = (moves(unknowns)[slot] @ inverse).transpose(0, 2, 1).reshape(len(cells) * top, -1)
         jacobians = start + (local @ table.T).reshape(start.shape)
-        cofactors = _cofactors(jacobians)
+        cofactors = cofactors_of(jacobians)
         lack = np.maximum(target - (jacobians[:, 0] * cofactors[:, 0]).sum(axis=1), 0)
         pull = (cofactors * lack[:, None, None]).reshape(len(local), -1) @ table
         forces = np.zeros((total + 1, top))
@@ -177,7 +180,7 @@ def _relax(
     return cells
 
 
-def _cofactors(matrices: np.ndarray) -> np.ndarray:
+def cofactors_of(matrices: np.ndarray) -> np.ndarray:
     """Of matrices (cell, row, column, point)."""
     if matrices.shape[1] == 2:
         return matrices[:, ::-1, ::-1] * np.array([[1, -1], [-1, 1]])[:, :, None]

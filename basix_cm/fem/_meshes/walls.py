@@ -24,11 +24,22 @@ def flat_facets(patch: Patch, facets: np.ndarray) -> np.ndarray:
     return facets[np.abs(heights).max(axis=(1, 2)) <= allowed[facets]]
 
 
-def freedom(patch: Patch, dim: int, walls: np.ndarray) -> np.ndarray:
-    """Projectors (entity, coordinate, coordinate) onto the moves that keep flat facets flat."""
+def freedom(
+    patch: Patch, dim: int, walls: np.ndarray, lines: np.ndarray | None = None
+) -> np.ndarray:
+    """Projectors (entity, coordinate, coordinate) onto the moves that keep flat facets flat.
+
+    They also keep the edges given as `lines` on their lines.
+    """
     across = _facet_normals(patch, walls)
     squares = np.zeros((len(patch.entities[dim]), patch.dim, patch.dim))
     outer = across[:, :, None] * across[:, None]
     np.add.at(squares, patch.parts(patch.dim - 1, dim, walls), outer[:, None])
+    if lines is not None:
+        along = np.diff(patch.corners(1, lines), axis=1)
+        along /= np.linalg.norm(along, axis=2, keepdims=True)
+        np.add.at(
+            squares, patch.parts(1, dim, lines), (np.eye(patch.dim) - along.mT @ along)[:, None]
+        )
     values, vectors = np.linalg.eigh(squares)
     return (vectors * (values < _SAME_WALL)[:, None]) @ vectors.transpose(0, 2, 1)
