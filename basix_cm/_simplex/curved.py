@@ -21,6 +21,8 @@ _NEWTON_STEPS, _CONVERGED = 20, 1e-10
 _CACHED_ENTRIES = 500_000
 #: The map means nothing far outside its cell, so Newton's iterates stay this near.
 _REACH = 0.25
+#: One that this limit holds to such a share of its step will not get there.
+_STUCK = 1e-2
 #: Below this relative Jacobian, a step takes the straight cell's instead.
 _SINGULAR = 1e-12
 
@@ -115,21 +117,27 @@ class CurvedCells(NamedTuple):
         gradients = barycentric_gradients(self.corners)
         target = barycentric_coordinates(self.corners, points[:, None])[:, 0]
         bends = self.bends @ gradients
-        slopes = self.derivative_coefficients(1) @ gradients[:, None, :, 1:]
         result, found = np.clip(target, 0, 1), np.zeros(len(points), dtype=bool)
         result /= result.sum(axis=1, keepdims=True)
+        rest = np.arange(len(points))
         for _ in range(_NEWTON_STEPS):
-            if not len(rest := np.flatnonzero(~found)):
+            if not len(rest):
                 break
             at = result[rest]
-            moved = np.einsum("cb,cbv->cv", bernstein.tabulate(self.degree, at), bends[rest])
-            table = bernstein.tabulate(self.degree - 1, at)
-            jacobians = np.einsum("cb,cjbi->cij", table, slopes[rest])
+            lower = bernstein.tabulate(self.degree - 1, at)
+            slopes = bernstein.reference_derivatives(lower, self.dim, self.degree, 1)
+            tables = np.stack([bernstein.tabulate(self.degree, at), *slopes], axis=1)
+            moved, jacobians = np.split(tables @ bends[rest], [1], axis=1)
+            jacobians = jacobians[:, :, 1:].mT + np.eye(self.dim)
             jacobians[np.abs(np.linalg.det(jacobians)) < _SINGULAR] = np.eye(self.dim)
-            steps = np.linalg.solve(jacobians, (target[rest] - at - moved)[:, 1:, None])[:, :, 0]
+            misses = target[rest] - at - moved[:, 0]
+            steps = np.linalg.solve(jacobians, misses[:, 1:, None])[:, :, 0]
             result[rest, 1:] = np.clip(at[:, 1:] + steps, -_REACH, 1 + _REACH)
             result[rest, 0] = 1 - result[rest, 1:].sum(axis=1)
-            found[rest] = np.abs(steps).max(axis=1) < _CONVERGED
+            lengths = np.abs(steps).max(axis=1)
+            found[rest] = lengths < _CONVERGED
+            is_stuck = np.abs(result[rest] - at).max(axis=1) < _STUCK * lengths
+            rest = rest[~found[rest] & ~is_stuck]
         return np.where(found[:, None], result, -np.inf)
 
 

@@ -1,6 +1,6 @@
 """Derivatives of piecewise polynomials at scattered points."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain
 
 import numpy as np
@@ -14,8 +14,10 @@ from .powers import raised
 
 #: A point may lie this far outside a cell, in barycentric terms; mesh files round their walls.
 OUTSIDE_TOLERANCE = 1e-5
-#: The ball around a cell is this much too large, to hold the points that lie outside by that.
-_BALL_MARGIN = 1.001
+#: A search looks this share of its radius beyond a cell, for the points that lie outside by that.
+_MARGIN = 1e-3
+#: So many pairs of a cell and a point are tested at a time.
+_PAIRS = 20_000
 
 
 def real_array(name: str, values: object) -> np.ndarray:
@@ -90,22 +92,36 @@ def locate(
     Every tolerance is relative to the cell, so the mesh may have any size. For curved cells,
     `depth_in(cells, points)` replaces `depth`, and `bulges` bounds how far each sticks out.
     """
-    from scipy.spatial import KDTree  # Slow to import.
-
-    centres = vertices.mean(axis=1)
-    radii = _BALL_MARGIN * np.linalg.norm(vertices - centres[:, None], axis=2).max(axis=1) + bulges
-    tree = KDTree(points)
-    near = np.flatnonzero(tree.query_ball_point(centres, radii, return_length=True))
-    hits = tree.query_ball_point(centres[near], radii[near])
-    cells = np.repeat(near, [len(hit) for hit in hits])
-    candidates = np.fromiter(chain.from_iterable(hits), dtype=np.int64)
+    cells, candidates = np.hstack([*_close_pairs(vertices, points, bulges)])
     depths = np.empty(len(cells))
-    for start in range(0, len(cells), 10**5):
-        batch = slice(start, start + 10**5)
+    for start in range(0, len(cells), _PAIRS):
+        batch = slice(start, start + _PAIRS)
         holders, asked = cells[batch], points[candidates[batch]]
         depths[batch] = depth_in(holders, asked) if depth_in else depth(vertices[holders], asked)
     best = deepest(candidates, depths)
     return candidates[best], cells[best], depths[best]
+
+
+def _close_pairs(
+    vertices: np.ndarray, points: np.ndarray, bulges: np.ndarray | float
+) -> Iterator[np.ndarray]:
+    """In batches (2, pair), each cell with the points that it may hold."""
+    from scipy.spatial import KDTree  # Slow to import.
+
+    centres, tree = vertices.mean(axis=1), KDTree(points)
+    radii = np.linalg.norm(vertices - centres[:, None], axis=2).max(axis=1)
+    margins = _MARGIN * radii + bulges
+    counts = tree.query_ball_point(centres, radii + margins, return_length=True)
+    near = np.flatnonzero(counts)
+    for cells in np.split(near, np.flatnonzero(np.diff(np.cumsum(counts[near]) // _PAIRS)) + 1):
+        hits = tree.query_ball_point(centres[cells], radii[cells] + margins[cells])
+        hits = np.fromiter(chain.from_iterable(hits), dtype=np.int64)
+        rows = np.repeat(np.arange(len(cells)), counts[cells])
+        # Most of a ball lies beyond the planes of its cell's facets.
+        gradients = barycentric_gradients(vertices[cells])
+        lowest = -1 / vertices.shape[1] - margins[cells, None] * np.linalg.norm(gradients, axis=1)
+        offsets = np.einsum("px,pxv->pv", points[hits] - centres[cells[rows]], gradients[rows])
+        yield np.stack([cells[rows], hits])[:, np.all(offsets >= lowest[rows], axis=1)]
 
 
 def require_found(points: np.ndarray, found: np.ndarray) -> None:

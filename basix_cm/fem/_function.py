@@ -15,11 +15,11 @@ from .._simplex import bernstein, evaluation
 from .._simplex.limits import check_size
 from ._base.compat import NotStock, same_mesh, vector
 from ._base.geometry import require_unmoved
-from ._base.parallel import collective_errors, one_thread_per_rank, ranks_differ
+from ._base.parallel import anywhere, collective_errors, one_thread_per_rank, ranks_differ
 from ._base.search import Search, checked_points
 from ._base.shapes import barycentric
 from ._forms.sampling import Data, Sampler
-from ._interpolation.interpolant import interpolant
+from ._interpolation.interpolant import Samples, interpolant
 from ._interpolation.nodal import is_symbolic, nodal_interpolant
 from ._interpolation.transfer import from_parents
 from ._spaces.space import FunctionSpace
@@ -107,15 +107,25 @@ class Function(NotStock, dolfinx.fem.Function):
     def _carried_to(self, space: FunctionSpace) -> np.ndarray:
         own, field = self.function_space._field, space._field
         require_unmoved([own.geometry])
-        alike = (own.dim, own.comm, self.ufl_shape) == (field.dim, field.comm, space.value_shape)
-        if alike and (sample := from_parents(field, own, own.expanded(self.x.array))):
-            return interpolant(space, sample, polynomial=own.degree <= field.degree)
         cells = [each.geometry.topology.index_map(each.dim).size_global for each in (own, field)]
+        detail = (cells[0] / cells[1]) ** (1 / field.dim)
 
         def values(x: np.ndarray) -> np.ndarray:
             return np.moveaxis(self.eval(x.T), 0, -1)
 
-        return _approximation(space, values, (cells[0] / cells[1]) ** (1 / field.dim))
+        if (own.dim, own.comm, self.ufl_shape) != (field.dim, field.comm, space.value_shape):
+            return _approximation(space, values, detail)
+        inherited, strays = from_parents(field, own, own.expanded(self.x.array))
+        if not anywhere(field.comm, len(strays) > 0):
+            return interpolant(space, inherited, polynomial=own.degree <= field.degree)
+        searched = _samples(space, values, strays)
+
+        def sample(degree: int) -> np.ndarray:
+            samples = inherited(degree)
+            samples[:, strays] = searched(degree)
+            return samples
+
+        return interpolant(space, sample, detail=detail)
 
     @one_thread_per_rank()
     def eval(
@@ -216,14 +226,15 @@ class Function(NotStock, dolfinx.fem.Function):
 
 
 def _approximation(space: FunctionSpace, data: Data, detail: float = 1.0) -> np.ndarray:
+    owned = slice(space._field.geometry.owned_cells)
+    return interpolant(space, _samples(space, data, owned), detail=detail)
+
+
+def _samples(space: FunctionSpace, data: Data, cells: np.ndarray | slice) -> Samples:
     field = space._field
     sampler = Sampler(field.geometry, "cell", data, space.value_shape)
-    owned = field.sorted_cells.select(slice(field.geometry.owned_cells))
-
-    def sample(degree: int) -> np.ndarray:
-        return sampler.on_straight(owned, field.dim, degree, field.degree)
-
-    return interpolant(space, sample, detail=detail)
+    side = field.sorted_cells.select(cells)
+    return lambda degree: sampler.on_straight(side, field.dim, degree, field.degree)
 
 
 def _checked(

@@ -1,18 +1,17 @@
 """Samples of a smooth function on another mesh."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..._simplex import bernstein
 from ..._simplex.evaluation import OUTSIDE_TOLERANCE
 from ..._simplex.geometry import barycentric_coordinates
 from ..._simplex.projection import projection
-from .._base.parallel import Route, anywhere
+from .._base.parallel import Route
 from .._base.search import Search
 from .._spaces.fields import SmoothField
+from .interpolant import Samples
 
-#: Refinement moves the new vertices of a curved cell, by up to about this share of it.
+#: Refinement moves most new vertices of a curved cell by less than this share of it.
 _ON_CURVED_CELLS = 0.02
 #: Those of a straight cell leave it only by rounding.
 _ON_STRAIGHT_CELLS = 1e-3 * OUTSIDE_TOLERANCE
@@ -20,10 +19,11 @@ _ON_STRAIGHT_CELLS = 1e-3 * OUTSIDE_TOLERANCE
 
 def from_parents(
     field: SmoothField, coarse: SmoothField, array: np.ndarray
-) -> Callable[[int], np.ndarray] | None:
-    """`Samples` of a coarse function, if every cell lies within one of its cells. Collective.
+) -> tuple[Samples, np.ndarray]:
+    """Samples of the coarse polynomial at each cell's centre. Collective.
 
-    Then one search for each cell will do, in place of one for each point.
+    They take one search for each cell, in place of one for each point. Also returned are the
+    *strays*: the cells that reach out of that coarse cell, and whose samples are wrong.
     """
     geometry, other = field.geometry, coarse.geometry
     side = field.sorted_cells.select(slice(geometry.owned_cells))
@@ -35,8 +35,7 @@ def from_parents(
     holders = np.repeat(children.send(parents[which, 0]), field.dim + 1)
     depths = other.depth(holders, children.send(corners).reshape(-1, field.dim))
     allowed = np.where(other.is_curved[holders], _ON_CURVED_CELLS, _ON_STRAIGHT_CELLS)
-    if anywhere(field.comm, np.any(depths < -allowed)):
-        return None
+    is_stray = children.answer((depths < -allowed).reshape(-1, field.dim + 1).any(axis=1))
     asked = other.whole_cells(route.send(parents[:, 0]))
     polynomials = np.empty((len(asked.cells), coarse.polynomials_per_cell, coarse.components))
     step = 1 + 10**5 // coarse.polynomials_per_cell
@@ -55,4 +54,4 @@ def from_parents(
             values[:, rows] = np.moveaxis(table @ polynomials[which[rows]], 2, 0)
         return values
 
-    return sample
+    return sample, np.flatnonzero(is_stray)
