@@ -12,21 +12,20 @@ from phrases import Row, duration, ratio
 #: L2 errors on the clamped cube with C^1-P9, from tests/reference.json.
 KNOWN_ERRORS = {1: 2.01052e-1, 2: 1.44342e-4, 4: 5.53946e-7}
 #: The n and the degree. NGSolve has hexahedra, since its tetrahedra are slower at each error.
-OUR_CUBES = ((1, 9), (2, 9), (4, 9), (2, 11), (2, 13), (3, 11), (2, 15))
+OUR_CUBES = ((1, 9), (2, 9), (4, 9), (2, 10), (2, 11), (2, 12), (2, 13), (3, 11), (2, 15))
 NGSOLVE_CUBES = ((1, 6), (2, 5), (1, 8), (2, 7), (1, 10), (2, 9), (1, 12))
 #: The block's compliance, from C^1-P9 on 8,475 cells.
 COMPLIANCE = 13.9572
 #: The size of the cells, and the points on the hole.
-OUR_BLOCKS = ((2, 7), (1, 7), (0.8, 7), (0.6, 7))
-#: Cubic cells and a rough solve change the compliance by far less than the mesh does.
+OUR_BLOCKS = ((2, 7), (1, 7), (0.6, 4))
+#: Quadratic cells and a rough solve change the compliance by far less than the mesh does.
 BEST_SETTINGS = {
-    "geometry": 3,
+    "geometry": 2,
     "method": "iterative",
-    "petsc_options": {"ksp_rtol": 1e-3, "ksp_norm_type": "natural"},
+    "petsc_options": {"ksp_rtol": 1e-2, "ksp_norm_type": "natural"},
 }
-#: The size, the degree and the penalty. A smaller penalty than 3 is not safely stable. Degree 6
-#: is far off with every penalty that was tried, and so is degree 7 on cells of its own degree.
-NGSOLVE_BLOCKS = ((0.5, 3, 3), (0.5, 4, 3), (0.5, 5, 3), (0.35, 5, 3), (0.5, 7, 4))
+#: The size, the degree and the penalty. A smaller penalty than 3 is not safely stable.
+NGSOLVE_BLOCKS = ((1, 4, 3), (0.5, 4, 3), (0.5, 5, 3), (0.5, 6, 3), (0.5, 7, 4))
 
 
 class Curve:

@@ -91,7 +91,7 @@ def block(size: float, degree: int, penalty: float) -> dict[str, float]:
     shape = Box(Pnt(-1, -1, 0), Pnt(1, 1, 1)) - Cylinder(Pnt(0, 0, -1), Z, r=0.4, h=3)
     shape.faces.Min(X).name = "wall"
     mesh = ng.Mesh(OCCGeometry(shape).GenerateMesh(maxh=size, curvaturesafety=1))
-    mesh.Curve(degree if degree <= 5 else 4)
+    mesh.Curve(2)
     start, normal, lame, length = time.perf_counter(), ng.specialcf.normal(3), 1.5, 0.1
     values = ng.H1(mesh, order=degree, dirichlet="wall")
     slopes = ng.NormalFacetFESpace(mesh, order=degree - 1, dirichlet="wall")

@@ -123,6 +123,9 @@ def iterations(bench: Bench) -> Iterator[Row]:
     yield row("Thin turned sheet from Gmsh, supported", bench("ours.hard_mesh", name="sheet"))
     yield row("C^2-P17 on a sheared, perturbed cube", bench("ours.hard_mesh", name="sheared"))
     yield row("Block, strongly curved", bench("solid.block", size=1.2, circle_points=6))
+    bisected = bench("solid.block", size=0.8, circle_points=7, bisect=True)
+    require(abs(bisected["value"] / COMPLIANCE - 1) < 2e-3, "the bisected block is off")
+    yield row("Block, bisected at its hole", bisected)
 
 
 def largest(bench: Bench) -> Iterator[Row]:

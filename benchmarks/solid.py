@@ -2,6 +2,7 @@
 
 from mpi4py import MPI  # noqa: F401
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh, locate_entities_boundary
@@ -30,11 +31,18 @@ def _problem(mesh: Mesh, **options: object) -> cm.LinearProblem:
     return cm.LinearProblem(a, v[2] * dx, [cm.clamped(V, wall)], **options)
 
 
+def _bisected(mesh: Mesh) -> Mesh:
+    eta = dolfinx.fem.Function(dolfinx.fem.functionspace(mesh, ("DG", 0)))
+    eta.interpolate(lambda x: np.hypot(*x[:2]) ** -4)
+    return cm.refine(mesh, eta)[0]
+
+
 def block(
-    size: float, circle_points: int, geometry: int = 6, **options: object
+    size: float, circle_points: int, geometry: int = 6, bisect: bool = False, **options: object
 ) -> dict[str, float]:
     """From the curved mesh to the solution. "value" is the compliance."""
     mesh, clock = _curved(drilled_block(size, circle_points), geometry), Clock()
+    mesh = _bisected(mesh) if bisect else mesh
     with clock.timing("seconds"):
         problem = _problem(mesh, **options)
         uh = problem.solve()

@@ -142,7 +142,7 @@ def test_a_flat_interface_and_a_patch_of_a_wall_that_refine_is_not_told_of_are_k
         halves = occ.fragment(block(occ), [(3, occ.addBox(0.5, -1, 0, 0.5, 2, 1))])[0]
         occ.fragment(halves, [(2, occ.addRectangle(-1, 0.5, 1, 1.5, 0.5))])
 
-    mesh = meshed(draw, 1.2, 6).curved(3)
+    mesh = meshed(draw, 0.8, 8).curved(3)
     for _ in range(2):
         mesh, _ = cm.refine(mesh, indicators(mesh))
     assert reach(mesh) < HARMLESS

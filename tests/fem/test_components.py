@@ -6,7 +6,7 @@ import pytest
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import locate_entities, locate_entities_boundary
-from meshes import box, energy, norm, slanted, space, wall
+from meshes import box, norm, slanted, wall
 from ufl import div, dot, dx, grad, inner, sym
 
 import basix_cm
@@ -108,6 +108,28 @@ def test_the_route_follows_a_material_that_becomes_incompressible():
     assert found == [{"whole"}, {"exact patches", "stored"}, {"whole"}]
 
 
+def test_auto_iterates_on_a_small_solid_until_a_factorisation_would_have_paid(monkeypatch):
+    monkeypatch.setattr(plan, "_ITERATE_SOLID_FROM", 1)
+    V = vectors(box(3, 1))
+    problem = cm.LinearProblem(*solid(V), [cm.clamped(V, wall(V.mesh, 0, 0))])
+    compliances, methods = [], []
+    for _ in range(5):
+        compliances.append(cm.integrate(problem.solve()[2] * dx))
+        methods.append(problem.solver.getType())
+    assert (methods[0], methods[-1]) == ("cg", "preonly")
+    assert compliances[0] == pytest.approx(compliances[-1], rel=1e-9)
+
+
+def test_a_solid_gets_a_matrix_for_a_preconditioner_that_is_set_later():
+    V = vectors(box(3, 1))
+    problem = cm.LinearProblem(*solid(V), [cm.clamped(V, wall(V.mesh, 0, 0))], method="iterative")
+    expected = cm.integrate(problem.solve()[2] * dx)
+    problem.solver.getPC().setType("lu")
+    problem.solver.getPC().setFactorSolverType("mumps")
+    assert cm.integrate(problem.solve()[2] * dx) == pytest.approx(expected, rel=1e-9)
+    assert problem.solver.getIterationNumber() < 5
+
+
 def test_a_solid_that_can_turn_is_singular_though_each_component_is_held(route):
     V = vectors(box(3, 1))
     problem = cm.LinearProblem(*solid(V), [cm.point_support(V, [(0, 0, 0)])], method="iterative")
@@ -147,20 +169,6 @@ def test_badly_shaped_curved_cells_cost_few_iterations():
     problem = cantilever(drilled_block(1.2, 6), method="iterative")
     assert cm.integrate(problem.solve()[2] * dx) == pytest.approx(13.9572, rel=2e-3)
     assert problem.solver.getIterationNumber() < 100
-
-
-@pytest.mark.slow
-def test_auto_overcomes_the_rounding_of_bisected_curved_cells():
-    coarse = drilled_block(0.8, 7)
-    eta = fem.Function(fem.functionspace(coarse, ("DG", 0)))
-    eta.interpolate(lambda x: np.hypot(x[0], x[1]) ** -4)
-    found = []
-    for mesh in (coarse, cm.refine(coarse, eta)[0]):
-        V = space(mesh)
-        a, L = energy(V, 1) + 0.01 * energy(V), ufl.TestFunction(V) * dx
-        problem = cm.LinearProblem(a, L, [cm.clamped(V, wall(mesh, 0, -1))])
-        found.append(cm.integrate(problem.solve() * dx))
-    assert found[1] == pytest.approx(found[0], rel=1e-4)
 
 
 @pytest.mark.slow

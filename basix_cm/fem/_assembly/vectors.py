@@ -38,7 +38,7 @@ def _batches(form: Form, integral: Integral) -> Iterator[Batch]:
     if integral.curved and integral.kind != "cell":
         # The geometry of curved facets takes many numbers at each point.
         size = min(size, 1 + 20_000 // len(integral.rule.points))
-    return integral.batches(size, largest)
+    return integral.batches(size, max((field.polynomials_per_cell for field in fields), default=1))
 
 
 @np.errstate(invalid="ignore", over="ignore")

@@ -54,10 +54,13 @@ class Store:
 
 def _size(value: object) -> int:
     if isinstance(value, tuple | list):
-        return sum(map(_size, value))
-    if isinstance(value, np.ndarray) and isinstance(value.base, np.ndarray):
-        return 200 + value.base.nbytes
-    if hasattr(value, "nbytes"):
-        return 200 + value.nbytes
+        return sum(map(_size, {id(each): each for each in map(_whole, value)}.values()))
+    if (size := getattr(_whole(value), "nbytes", None)) is not None:
+        return 200 + size
     attributes = getattr(value, "__dict__", {}).values()
     return 200 + sum(_size(each) for each in attributes if isinstance(each, np.ndarray))
+
+
+def _whole(value: object) -> object:
+    """A view keeps all of its array alive."""
+    return base if isinstance(base := getattr(value, "base", None), np.ndarray) else value

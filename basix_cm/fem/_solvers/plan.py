@@ -19,6 +19,8 @@ _ITERATE_FROM = {"linear": 90, "nonlinear": 200, "eigen": 170}
 _ITERATE_IN_2D_FROM = 300_000
 #: There a factorisation costs about so many iterations.
 _PATIENCE_IN_2D = 60
+#: The same two for a solid that needs no matrix, the first in multiples of a cell's DOFs.
+_ITERATE_SOLID_FROM, _PATIENCE_FOR_SOLID = 30, 100
 
 
 class Plan(NamedTuple):
@@ -56,7 +58,14 @@ def choose(
     field, size = smooth[0], max(220, *(field.polynomials_per_cell for field in smooth))
     if field.dim == 3 and total >= _ITERATE_FROM[kind] * size:
         return Plan(iterative=True, may_fall_back=True, matrix_free=free)
+    if free and total >= _ITERATE_SOLID_FROM * size:
+        return _on_trial(_PATIENCE_FOR_SOLID, matrix_free=True)
     plate = (field.dim, field.smoothness, field.components, len(fields)) == (2, 1, 1, 1)
     if kind == "linear" and plate and total >= _ITERATE_IN_2D_FROM:
-        return Plan(True, True, max_iterations=2 * _PATIENCE_IN_2D, patience=_PATIENCE_IN_2D)
+        return _on_trial(_PATIENCE_IN_2D)
     return DIRECT
+
+
+def _on_trial(patience: int, matrix_free: bool = False) -> Plan:
+    """The iterative method, until it has cost as much as a factorisation."""
+    return Plan(True, True, 2 * patience, patience, matrix_free)
