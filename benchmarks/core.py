@@ -9,6 +9,14 @@ import numpy as np
 import basix_cm
 
 
+def matrix_product(size: int = 1500) -> dict[str, float]:
+    """The speed of the machine."""
+    matrix, start = np.random.default_rng(0).random((size, size)), time.perf_counter()
+    matrix @ matrix
+    seconds = time.perf_counter() - start
+    return {"seconds": seconds, "gigaflops": 2e-9 * size**3 / seconds}
+
+
 def index_sets(dim: int, smoothness: int) -> dict[str, float]:
     start = time.perf_counter()
     sets = basix_cm.index_sets(dim, smoothness=smoothness)

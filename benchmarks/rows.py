@@ -140,9 +140,6 @@ def largest(bench: Bench) -> Iterator[Row]:
     large = cube(bench, 17)
     require(large["l2"] < 1e-9, "the L2 error of the largest cube is off")
     yield row("Cube n = 17", large)
-    block = bench("solid.block", size=0.13, circle_points=7)
-    require(abs(block["value"] / COMPLIANCE - 1) < 1e-3, "the block's compliance is off")
-    yield row(f"Block, {block['cells']:,} cells", block)
     for case, name in SOLVED_MANY_TIMES.items():
         large, coarse = (bench(f"solvers.{case}", n=n, method="iterative") for n in (12, 6))
         agree(large, coarse, "value", 1e-5, f"the two meshes for {case}")
@@ -150,6 +147,12 @@ def largest(bench: Bench) -> Iterator[Row]:
     large, coarse = (bench("solvers.clamped", dim=2, n=n, method="auto") for n in (472, 200))
     agree(large, coarse, "value", 1e-7, "the two plates")
     yield row('"auto" on the clamped 2D box, n = 472', large)
+
+
+def largest_solid(bench: Bench) -> Iterator[Row]:
+    block = bench("solid.block", size=0.13, circle_points=7)
+    require(abs(block["value"] / COMPLIANCE - 1) < 1e-4, "the block's compliance is off")
+    yield f"Block, {block['cells']:,} cells, {block['dofs']:,} DOFs", cost(block), "", ""
 
 
 def methods(bench: Bench) -> Iterator[Row]:
@@ -298,6 +301,7 @@ SECTIONS: dict[Callable[[Bench], Iterator[Row]], tuple[str, str]] = {
         "Times are processor times. Cahn-Hilliard's iterations are all those of one time step.",
     ),
     largest: ("The longest runs", "These run only with `--slow`."),
+    largest_solid: ("A solid with a million DOFs", "This runs only with `--slow` too."),
     curved: (
         "Curved cells",
         "The time includes `curve`. Straight cells make a polyhedron, whose solution differs.",

@@ -12,7 +12,7 @@ import sys
 import time
 
 from bench import SAVED, Bench
-from harness import DOCS, machine, table
+from harness import DOCS, machine, run, table
 from rows import SECTIONS
 
 INTRODUCTION = """# Benchmark
@@ -38,7 +38,9 @@ def provenance(bench: Bench, slow: bool, only: str | None) -> str:
         if python := bench.pythons.get(f"{module}_peer"):
             peers.append(f"{name} {version(python, module)}")
     command = "make bench" + f' ARGS="{flags}"' * bool(flags)
-    return f"Run: `{command}` at commit {commit.strip()}; {machine()}; {', '.join(peers)}."
+    # Virtual machines of one name differ threefold.
+    where = f"{machine()}, {run('core.matrix_product', 3)['gigaflops']:.0f} GFlop/s"
+    return f"Run: `{command}` at commit {commit.strip()}; {where}; {', '.join(peers)}."
 
 
 def main() -> None:
@@ -54,7 +56,7 @@ def main() -> None:
         path.unlink()
     pythons = {"fealpy_peer": options.fealpy, "ngsolve_peer": options.ngsolve}
     bench = Bench({module: python for module, python in pythons.items() if python})
-    chosen = options.only or [name for name in names if options.slow or name != "largest"]
+    chosen = options.only or [name for name in names if options.slow or "largest" not in name]
     page, failures, new = DOCS / "benchmark.md", [], {}
     for section, (heading, text) in SECTIONS.items():
         if section.__name__ not in chosen:

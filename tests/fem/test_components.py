@@ -11,7 +11,9 @@ from ufl import div, dot, dx, grad, inner, sym
 
 import basix_cm
 from basix_cm import fem as cm
+from basix_cm.fem._problems.system import ReducedSystem
 from basix_cm.fem._solvers import components, plan
+from basix_cm.fem._solvers.contrast import contrast
 
 
 def solid(V, lame=1.5):
@@ -93,6 +95,20 @@ def test_a_stiff_spring_on_one_component_is_not_spread_to_the_others():
     )
     assert kinds == {"exact patches", "stored"}
     assert iterations < 500
+
+
+def test_a_curved_roller_is_seen_beside_the_larger_penalties_of_inner_facets():
+    V = vectors(parts.cylinder(1.5).curved(3))
+    side = locate_entities_boundary(V.mesh, 2, lambda x: np.isclose(np.hypot(*x[:2]), 1))
+    side = np.setdiff1d(side, np.union1d(wall(V.mesh, 2, 0), wall(V.mesh, 2, 1)))
+    found = []
+    for direction in (None, ufl.FacetNormal(V.mesh)):
+        system = ReducedSystem(V, [cm.dirichletbc(V, 0, side, direction=direction)])
+        (completed := system._bilinear(solid(V)[0])).update()
+        found.append(contrast(completed.form, [[0, 1, 2]]))
+    # (λ + 2μ) / μ
+    assert found[0] == pytest.approx(3.5, rel=0.02)
+    assert found[1] > 1e4
 
 
 def test_the_route_follows_a_material_that_becomes_incompressible():
@@ -179,7 +195,8 @@ def test_a_rough_solve_is_right_without_a_matrix_and_refused_with_a_spoilt_one(m
     uh = cantilever(mesh, **options).solve()
     assert cm.integrate(uh[2] * dx) == pytest.approx(13.9572, rel=0.01)
     monkeypatch.setattr(plan, "suits_matrix_free", lambda form: False)
-    with pytest.raises(RuntimeError, match="ill-conditioned"):
+    # Rounding decides whether CG or the check of its result notices first.
+    with pytest.raises(RuntimeError, match=r"ill-conditioned|INDEFINITE_MAT"):
         cantilever(mesh, **options).solve()
 
 
