@@ -1,7 +1,7 @@
 """Assembly of bilinear forms, straight into the free unknowns."""
 
 import heapq
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from functools import partial
 from operator import itemgetter
 from typing import NamedTuple
@@ -16,13 +16,14 @@ from .._forms.curved_batch import CurvedBatch
 from .._forms.form import Form
 from .._forms.integrals import Integral
 from .._spaces.fields import SmoothField
+from .congruent import Twins, without_twins
 from .contraction import Derivatives, ReferenceCoefficients, contract
 from .coupled_dofs import add_coupled
 from .curved_contraction import Basis, contract_curved
 from .deferred import Deferred
 from .gram import curved_moments
-from .slots import Functions, fetch_functions, functions_of
-from .storage import CellUnknowns, StoredMatrix
+from .slots import Functions, fetch_functions, functions_of, numbers_of
+from .storage import CellUnknowns, Insertion, StoredMatrix
 from .terms import Slot, grouped, reference_coefficients
 from .two_sided import SAME_COEFFICIENT, add_two_sided, suits_two_sided
 from .vectors import require_finite
@@ -30,6 +31,8 @@ from .vectors import require_finite
 #: About how many numbers the cell matrices of a batch hold, and of the part that is in cache.
 _BATCH_ENTRIES = 1_000_000
 _CACHED_ENTRIES = 40_000
+#: So many cells with one matrix look up their places in the whole together.
+_TWINS_AT_ONCE = 40
 
 
 class _Pair(NamedTuple):
@@ -45,6 +48,10 @@ class _Pair(NamedTuple):
     def is_symmetric(self) -> bool:
         return self.mirrored and self.test is self.trial
 
+    @property
+    def is_added_twice(self) -> bool:
+        return self.mirrored and self.test is not self.trial
+
 
 @np.errstate(invalid="ignore", over="ignore")
 def fill(matrix: StoredMatrix, form: Form) -> None:
@@ -58,26 +65,33 @@ def fill(matrix: StoredMatrix, form: Form) -> None:
         _sweep(matrix, form, rest, bar)
 
 
+class _Part(NamedTuple):
+    """An integral, without the cells that take their matrices from twins."""
+
+    #: Tells it from the others, in every assembly.
+    name: Hashable
+    integral: Integral
+    twins: Twins
+
+
 def _sweep(matrix: StoredMatrix, form: Form, integrals: list[Integral], bar: tqdm) -> None:
     """Go through all integrals together, so that a cell comes soon after its facets."""
     largest = max(f.polynomials_per_cell for row in form.fields for f in row)
 
-    def batches(integral: Integral) -> Iterator[tuple[int, Integral, dict, Batch]]:
-        groups = grouped(integral)
+    def batches(part: _Part) -> Iterator[tuple[int, _Part, dict, Batch]]:
+        groups = grouped(integral := part.integral)
         size = 1 + min(_BATCH_ENTRIES // max(largest**2, 10 * len(integral.rule.points)), 1000)
         for batch in integral.batches(size, largest, fetch_functions(matrix, integral, groups)):
             cells = np.concatenate([side.cells for side in batch.sides])
-            yield (
-                cells.max() + 1 if integral.kind == "cell" else cells.min(),
-                integral,
-                groups,
-                batch,
-            )
+            yield cells.max() + 1 if integral.kind == "cell" else cells.min(), part, groups, batch
+            bar.update(batch.size)
+        bar.update(sum(map(len, part.twins.values())))
 
-    deferred, finite = Deferred(integrals), True
+    parts = [_Part(i.store, *without_twins(i, matrix.rows, matrix.columns)) for i in integrals]
+    deferred, finite = Deferred([part.integral for part in parts if not part.twins]), True
     # The merge starts the integrals in turn, and only their start is collective.
-    for _, integral, groups, batch in heapq.merge(*map(batches, integrals), key=itemgetter(0)):
-        outputs = batch.evaluate(integral.program)
+    for _, part, groups, batch in heapq.merge(*map(batches, parts), key=itemgetter(0)):
+        outputs = batch.evaluate((integral := part.integral).program)
         distinct = {id(output): output for output in outputs}.values()
         finite &= all(np.isfinite(output).all() for output in distinct)
         pairs = list(_pairs(matrix, batch, groups, outputs))
@@ -88,8 +102,7 @@ def _sweep(matrix: StoredMatrix, form: Form, integrals: list[Integral], bar: tqd
         else:
             for pair in pairs:
                 matrices = _in_bernstein_basis(integral, batch, pair, groups[pair.slots], outputs)
-                _insert(matrix, integral, batch, pair, matrices, deferred)
-        bar.update(batch.size)
+                _insert(matrix, part, batch, pair, matrices, deferred)
     matrix.finish()
     require_finite(form, finite)
 
@@ -140,30 +153,24 @@ def _in_bernstein_basis(
 
 def _insert(
     matrix: StoredMatrix,
-    integral: Integral,
+    part: _Part,
     batch: Batch,
     pair: _Pair,
     matrices: np.ndarray,
     deferred: Deferred,
 ) -> None:
     """Take cell matrices from Bernstein's basis to the unknowns, and add them."""
-    slots, test, trial, mirrored = pair
-    symmetric, twice = pair.is_symmetric, mirrored and test is not trial
+    (slots, test, trial, _), symmetric = pair, pair.is_symmetric
     is_coupled = np.any(
         [np.zeros(batch.size), *(f.coupled.is_coupled for f in (test, trial) if f.coupled)], axis=0
     )
-    rows, columns = (
-        CellUnknowns(slot[0], np.where(is_coupled[:, None], -1, f.numbers), f.field.runs)
-        for slot, f in zip(slots, (test, trial), strict=True)
-    )
-    name = integral.store, batch.name
-    insertion = matrix.insertion((name, slots), rows, columns)
-    transposed = matrix.insertion((name, slots[::-1]), columns, rows) if twice else None
-    step = 1 + _CACHED_ENTRIES // matrices[0].size
+    numbers = [np.where(is_coupled[:, None], -1, f.numbers) for f in (test, trial)]
+    insertion = _insertion(matrix, (part.name, batch.name), pair, numbers)
+    step, in_cells = 1 + _CACHED_ENTRIES // matrices[0].size, part.integral.kind == "cell"
     _, side, fetched = batch.cells[slots[0][2]]
-    if integral.kind == "cell" and test is trial:
+    if in_cells and test is trial and not part.twins:
         deferred.release(slots[0][:2], side.cells, matrices)
-    may_wait = integral.kind != "cell" and symmetric and step == 1 and fetched is None
+    may_wait = not in_cells and symmetric and step == 1 and fetched is None
     for start in range(0, batch.size, step):
         if may_wait and deferred.hold(slots[0][:2], int(side.cells[start]), matrices[start]):
             continue
@@ -173,11 +180,45 @@ def _insert(
         else:
             values = sandwich(test.basis.select(cells), matrices[cells], trial.basis.select(cells))
         insertion(cells, values)
-        if transposed:
-            transposed(cells, values.mT)
         for cell in (start + np.flatnonzero(is_coupled[cells])).tolist():
             ends = [(f.numbers[cell], f.coupled and f.coupled.of_cell(cell)) for f in (test, trial)]
-            add_coupled(matrix, values[cell - start], ends, twice)
+            add_coupled(matrix, values[cell - start], ends, pair.is_added_twice)
+        for row, cell in enumerate(side.cells[cells].tolist()) if part.twins else ():
+            _insert_twins(matrix, part, pair, cell, values[row, None])
+
+
+def _insert_twins(
+    matrix: StoredMatrix, part: _Part, pair: _Pair, cell: int, values: np.ndarray
+) -> None:
+    twins = part.twins.get(cell, np.zeros(0, dtype=int))
+    for start in range(0, len(twins), _TWINS_AT_ONCE):
+        cells = twins[start : start + _TWINS_AT_ONCE]
+        numbers = list(
+            map(partial(numbers_of, cells=cells), (matrix.rows, matrix.columns), pair.slots)
+        )
+        insertion = _insertion(matrix, (part.name, cell, start), pair, numbers)
+        for row in range(len(cells)):
+            insertion(slice(row, row + 1), values)
+
+
+def _insertion(
+    matrix: StoredMatrix, name: Hashable, pair: _Pair, numbers: list[np.ndarray]
+) -> Insertion:
+    """For the unknowns (cell, dof) of the rows and the columns. It adds a mirror image too."""
+    rows, columns = (
+        CellUnknowns(slot[0], own, f.field.runs)
+        for slot, own, f in zip(pair.slots, numbers, (pair.test, pair.trial), strict=True)
+    )
+    insertion = matrix.insertion((name, pair.slots), rows, columns)
+    if not pair.is_added_twice:
+        return insertion
+    transposed = matrix.insertion((name, pair.slots[::-1]), columns, rows)
+
+    def both(cells: slice, values: np.ndarray) -> None:
+        insertion(cells, values)
+        transposed(cells, values.mT)
+
+    return both
 
 
 def _are_mirrored(by_orders: dict, mirror: dict, outputs: list[np.ndarray]) -> bool:

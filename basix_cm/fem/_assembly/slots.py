@@ -28,13 +28,20 @@ class Functions(NamedTuple):
     coupled: CoupledDofs | None
 
 
+def numbers_of(unknowns: Unknowns, slot: Slot, cells: np.ndarray) -> np.ndarray:
+    """(cell, dof); -1 where constrained."""
+    block, component, _ = slot
+    indices = unknowns.constraints[block].field.indices(cells)
+    return unknowns.numbers[block][indices[:, :, component]]
+
+
 def _constrained(
     unknowns: Unknowns, slot: Slot, side: OrientedCells, basis: BlockMatrix
 ) -> Functions:
     block, component, _ = slot
     constraint = unknowns.constraints[block]
     field = constraint.field
-    numbers = unknowns.numbers[block][field.indices(side.cells)[:, :, component]]
+    numbers = numbers_of(unknowns, slot, side.cells)
     basis = constraint.restrict_basis(basis, side.cells, component)
     coupled = coupled_dofs(unknowns, block, component, side.cells)
     return Functions(field, numbers, basis, field.coefficient_order(side), coupled)

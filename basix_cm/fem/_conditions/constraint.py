@@ -75,6 +75,10 @@ class Constraint:
         """Multiply `Field.basis` by that part of Z, but for `coupling`."""
         return basis
 
+    def only_drops_dofs(self, cells: np.ndarray) -> np.ndarray:
+        """For each cell, true only if Z makes none of its DOFs depend on others."""
+        return np.full(len(cells), self.coupling is None)
+
 
 class _Mixing(NamedTuple):
     """The entities of one dimension on which constrained DOFs depend on free ones."""
@@ -269,6 +273,12 @@ class SmoothConstraint(Constraint):
                     result.rest[hit, :, dofs] = basis.rest[hit, :, dofs] @ factor
                     if d == 0:
                         result.vertices[hit, entity[0]] = basis.vertices[hit, entity[0]] @ factor
+        return result
+
+    def only_drops_dofs(self, cells: np.ndarray) -> np.ndarray:
+        result = super().only_drops_dofs(cells)
+        for d, rows, _, _ in self._mixings:
+            result &= np.all(rows[self.field.cell_entities[d][cells]] < 0, axis=1)
         return result
 
 
