@@ -27,7 +27,7 @@ class Chebyshev:
         self._centre, self._radius = highest * (1 + _LOWEST) / 2, highest * (1 - _LOWEST) / 2
 
     def solve(self, residuals: np.ndarray) -> np.ndarray:
-        """For several, as (column, unknown). The recurrence is that of [Saad 2003]."""
+        """For several, as (column, unknown)."""
         result = step = self._patches.solve(residuals) / self._centre
         rho = self._radius / self._centre
         for _ in range(_STEPS - 1):
