@@ -130,5 +130,9 @@ def test_forms_that_vary_in_a_cell_or_are_not_symmetric_keep_their_matrix():
     V = vectors(box(3, 1))
     u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(V.mesh)
     system = ReducedSystem(V, [])
-    for a in (solid(V, 1 + x[0]), solid(V) + u[0] * v[1] * ds):
-        assert not suits_matrix_free(system._bilinear(a).form)
+    assert not suits_matrix_free(system._bilinear(solid(V, 1 + x[0])).form)
+    corner = ufl.And(ufl.And(x[0] > 0.95, x[1] > 0.95), x[2] < 0.05)
+    for c in (1, ufl.conditional(corner, 1, 0), ufl.max_value(x[0] - 0.95, 0)):
+        assert not suits_matrix_free(system._bilinear(solid(V) + c * u[0] * v[1] * ds).form)
+        both = c * (u[0] * v[1] + u[1] * v[0]) * ds
+        assert suits_matrix_free(system._bilinear(solid(V) + both).form)

@@ -10,8 +10,12 @@ import numpy.typing as npt
 
 #: Two ways to write one function differ by less than this share.
 _AGREEMENT = 1e-10
-#: There roots, logarithms and inverse sines are all defined.
+#: There the roots, logarithms and inverse sines of a leaf are all defined.
 _PROBED_BETWEEN = 0.1, 0.9
+#: Enough to meet the six conditions of a box all at once.
+_PROBES = 500
+_COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal)
+_KINKED = (np.maximum, np.minimum, np.abs, np.sign)
 
 #: Nodes of all graphs are numbered in one sequence, so a program may mix them.
 _numbers = count()
@@ -140,9 +144,19 @@ class Program:
 
 
 def agree(first: Scalar, second: Scalar) -> bool:
-    """Whether two scalars are the same function of their leaves, tried at a few random values."""
+    """Whether two scalars are the same function of their leaves, tried at random values."""
     if first == second:
         return True
-    random = np.random.default_rng(0)
-    values = Program([first, second]).run(lambda leaf: random.uniform(*_PROBED_BETWEEN, (1, 4)))
-    return bool(np.allclose(values[0], values[1], rtol=_AGREEMENT, atol=0))
+    random, values = np.random.default_rng(0), dict[Scalar, Any]()
+    with np.errstate(all="ignore"):
+        for node in ancestors([first, second]):
+            # A branch may be taken only far from the probed values, so each is chosen by lot.
+            if not node.operands or node.operation in _KINKED:
+                values[node] = random.uniform(*_PROBED_BETWEEN, _PROBES)
+            elif node.operation in _COMPARISONS:
+                values[node] = random.random(_PROBES) < 0.5
+            else:
+                values[node] = node.operation(*[values.get(o, o) for o in node.operands])
+    found = values.get(first, first), values.get(second, second)
+    same = np.allclose(*found, rtol=_AGREEMENT, atol=0, equal_nan=True)
+    return bool(same and np.isfinite(found[0]).any())
