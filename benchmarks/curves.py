@@ -54,13 +54,17 @@ def _compared(name: str, ours: Curve, peer: Curve, errors: tuple[float, ...]) ->
     yield f"{name} from {errors[0]:g} to {errors[-1]:g}", "", "", span
 
 
+def _repeats(is_short: bool) -> int:
+    return 5 if is_short else 1
+
+
 def cubes(bench: Bench) -> tuple[Curve, Curve]:
-    ours = [bench("ours.solve", 1 + (p < 15), dim=3, n=n, degree=p) for n, p in OUR_CUBES]
+    ours = [bench("ours.solve", _repeats(n * p < 30), dim=3, n=n, degree=p) for n, p in OUR_CUBES]
     for (n, degree), run in zip(OUR_CUBES, ours, strict=True):
         if degree == 9:
             require(abs(run["l2"] / KNOWN_ERRORS[n] - 1) < 5e-3, f"the L2 error for n = {n} is off")
     theirs = [
-        bench("ngsolve_peer.cube", 1 + (n * p < 15), n=n, degree=p, hexahedra=True, penalty=4)
+        bench("ngsolve_peer.cube", _repeats(n * p < 15), n=n, degree=p, hexahedra=True, penalty=4)
         for n, p in NGSOLVE_CUBES
     ]
     return _pair(ours, theirs, lambda run: run["energy"])
