@@ -78,7 +78,7 @@ def system(n: int) -> dict[str, float]:
     with clock.timing("seconds"):
         problem, _ = _problem(mesh, 1, method="direct")
         problem._solver.operator.assemble()
-        load = problem._solver.operator.load(problem._load.form)
+        load = problem._system._assemble(problem._load.form)
     return clock | {"unknowns": len(load)}
 
 
