@@ -49,12 +49,14 @@ class _Shifted(Entries):
 
 
 def _shifted_form(a: Form, b: Form, shift: float) -> Form:
+    if not shift:
+        return a
     times = partial(a.inputs.graph.multiply, -shift)
     others = [
         each._replace(terms={pair: times(c) for pair, c in each.terms.items()})
         for each in b.integrands
     ]
-    return a.with_integrands(a.integrands + others) if shift else a
+    return a.with_integrands(a.integrands + others)
 
 
 class Pencil:

@@ -45,6 +45,8 @@ def choose(
         raise ValueError(f"method must be one of {_METHODS}, not {method!r}.")
     fields, total = operator.form.fields[0], operator.unknowns.total
     smooth = [field for field in fields if isinstance(field, SmoothField)]
+    if method == "direct":
+        return DIRECT
     # Newton's method keeps old matrices, and eigenvalues take very many products.
     free = kind == "linear" and is_solid(operator.form) and suits_matrix_free(operator.form)
     if method == "iterative":
@@ -53,7 +55,7 @@ def choose(
         return Plan(iterative=True, max_iterations=3000, matrix_free=free)
     # Such options are written for PETSc's own solvers, which start from the direct method.
     keys = ("ksp_type", "pc_", "mat_", "eps_type", "eps_ncv", "eps_mpd")
-    if method == "direct" or not smooth or any(key.startswith(keys) for key in options.in_force()):
+    if not smooth or any(key.startswith(keys) for key in options.in_force()):
         return DIRECT
     field, size = smooth[0], max(220, *(field.polynomials_per_cell for field in smooth))
     if field.dim == 3 and total >= _ITERATE_FROM[kind] * size:
