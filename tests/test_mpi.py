@@ -37,7 +37,7 @@ def test_several_ranks_give_the_numbers_of_one(ranks):
 QUICK = (
     "test_errors or test_refine.py or test_seams or test_periodic or test_fillets or test_output "
     "or test_blocks.py or test_system or rank_without or dropped or springs or clamps_a_beam "
-    "or thermoelastic or the_route_follows"
+    "or thermoelastic or the_route_follows or test_cholesky"
 )
 
 

@@ -12,6 +12,7 @@ Each rank holds the sum over its own cells, and only products are added up betwe
 from collections.abc import Hashable, Iterator
 from functools import cache
 from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -38,6 +39,16 @@ _WORTHWHILE = 20
 def suits_dense_blocks(form: Form) -> bool:
     """Whether the spaces of a square form gain by this storage."""
     return any(isinstance(f, SmoothField) and f.runs[1] >= _WORTHWHILE for f in form.fields[0])
+
+
+class NodeRows(NamedTuple):
+    """One rank's share of U in the rows of a node."""
+
+    #: The node's first unknown.
+    first: int
+    #: The unknowns that it has entries for, and those entries (row, column).
+    columns: np.ndarray
+    values: np.ndarray
 
 
 class DenseBlockMatrix(StoredMatrix):
@@ -196,6 +207,14 @@ class DenseBlockMatrix(StoredMatrix):
         for own, parts in zip(sums, across, strict=True):
             np.add.at(own, self._columns, parts)
         return np.reshape([self._overlap.sum(each) for each in sums], values.shape)
+
+    def node_rows(self) -> Iterator[NodeRows]:
+        """Views of U, if the matrix is symmetric. It sums them and their transposes over ranks."""
+        (upper,) = self.values
+        for shape, rows, columns, entries in self._stacks:
+            firsts = self._numbers[self._rows[rows][:: shape[1]]].tolist()
+            numbers = self._numbers[self._columns[columns]].reshape(len(firsts), -1)
+            yield from map(NodeRows, firsts, numbers, upper[entries].reshape(shape))
 
     def diagonal(self) -> np.ndarray:
         steps = np.repeat(self._widths + 1, self._heights) * ragged_arange(self._heights)

@@ -9,24 +9,22 @@ makes badly shaped cells harmless.
 """
 
 from collections import defaultdict
+from contextlib import suppress
 
 import numpy as np
-from petsc4py import PETSc
 
 from .._assembly import matrices
-from .._assembly.csr import CSRMatrix
 from .._assembly.dense_blocks import DenseBlockMatrix, suits_dense_blocks
 from .._assembly.unknowns import Overlap, Unknowns
 from .._base.parallel import anywhere
 from .._forms.expansion import Terms
 from .._forms.form import Form
 from .chebyshev import Chebyshev
+from .cholesky import Cholesky
 from .contrast import contrast
 from .failures import NotDefinite
-from .options import Options
 from .patches import Patches
 from .stars import PatchSet
-from .workarounds import cholesky
 
 #: Beyond so many unknowns of S, its factor takes longer than the iterations that it saves.
 _MAX_FACTORISED = 30_000
@@ -53,12 +51,12 @@ class Components:
         is_whole: Whether S is factorised whole, so that there are no patches at all.
     """
 
-    def __init__(self, unknowns: Unknowns, patches: PatchSet, options: Options) -> None:
+    def __init__(self, unknowns: Unknowns, patches: PatchSet) -> None:
         self._unknowns = unknowns
         mixed = patches.sums(_fetch(unknowns, patches, 1.0 * _mixed(unknowns))) > 0
         self.coupled = patches.select(mixed) if anywhere(unknowns.comm, mixed.any()) else None
         plain = patches.select(~mixed)
-        self.groups = [_Group(unknowns, members, plain, options) for members in _alike(unknowns)]
+        self.groups = [_Group(unknowns, members, plain) for members in _alike(unknowns)]
         self.is_whole = not self.coupled and all(
             group.unknowns.total <= _MAX_FACTORISED for group in self.groups
         )
@@ -70,12 +68,12 @@ class Components:
         limit = _MAX_CONTRAST_FACTORISED if self.is_whole else _MAX_CONTRAST
         if pays := contrast(form, [group.members for group in self.groups]) <= limit:
             for group in self.groups:
-                group.assemble(form, self.is_whole)
+                group.assemble(form)
         return pays
 
     def factorise(self) -> None:
         for group in self.groups:
-            group.factorise()
+            group.factorise(self.is_whole)
 
     def scale(self) -> np.ndarray:
         """The factors that give S a unit diagonal."""
@@ -100,10 +98,8 @@ class _Group:
         rows: (member, owned unknown of the first): the position among the unknowns of all.
     """
 
-    def __init__(
-        self, every: Unknowns, members: list[int], patches: PatchSet, options: Options
-    ) -> None:
-        self.members, self._options = members, options
+    def __init__(self, every: Unknowns, members: list[int], patches: PatchSet) -> None:
+        self.members = members
         self.unknowns = Unknowns(every.constraints, members[0])
         field = every.constraints[0].field
         numbers = every.numbers[0][: field.owned].reshape(-1, field.components).T[members]
@@ -115,62 +111,37 @@ class _Group:
         self.release()
 
     def release(self) -> None:
-        self._matrix: DenseBlockMatrix | PETSc.Mat | None = None
-        self._solver: Chebyshev | _Cholesky | None = None
+        self._matrix: DenseBlockMatrix | None = None
+        self._solver: Chebyshev | Cholesky | None = None
 
-    def assemble(self, form: Form, whole: bool) -> None:
-        scalar, unknowns = _mean(form, self.members), self.unknowns
-        matrix = (
-            CSRMatrix(scalar, unknowns, unknowns) if whole else DenseBlockMatrix(scalar, unknowns)
-        )
-        matrices.fill(matrix, scalar)
-        diagonal = np.abs(matrix.diagonal())
+    def assemble(self, form: Form) -> None:
+        scalar = _mean(form, self.members)
+        self._matrix = DenseBlockMatrix(scalar, self.unknowns)
+        matrices.fill(self._matrix, scalar)
+        diagonal = np.abs(self._matrix.diagonal())
         self.scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
-        matrix.scale(self.scale)
-        self._matrix = _upper(matrix.petsc) if whole else matrix
+        self._matrix.scale(self.scale)
 
-    def factorise(self) -> None:
-        if isinstance(self._matrix, DenseBlockMatrix):
+    def factorise(self, whole: bool) -> None:
+        assert self._matrix
+        if whole:
+            self._solver = _cholesky(self._matrix)
+        else:
             patches = Patches(self._patches, self.unknowns)
             patches.factorise(self._matrix, None, symmetric=True)
             self._solver = Chebyshev(self._matrix, patches)
-        else:
-            self._solver = _Cholesky(self._matrix, len(self.members), self._options)
+        self._matrix = None
 
     def solve(self, residuals: np.ndarray) -> np.ndarray:
         assert self._solver
         return self.scale * self._solver.solve(self.scale * residuals)
 
 
-def _upper(matrix: PETSc.Mat) -> PETSc.Mat:
-    """A copy of one triangle, which MUMPS reads in place."""
-    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    upper = matrix.convert("sbaij", PETSc.Mat())
-    upper.setOption(PETSc.Mat.Option.SPD, True)
-    return upper
-
-
-class _Cholesky:
-    """MUMPS's factorisation, for several right-hand sides at a time."""
-
-    def __init__(self, matrix: PETSc.Mat, columns: int, options: Options) -> None:
-        for shift in _SHIFTS:
-            matrix.shift(shift)
-            self._ksp, is_definite = cholesky(matrix, options, "scalar_", room=5)
-            if is_definite:
-                break
-        else:
-            raise NotDefinite
-        sizes = matrix.getSizes()[0], (PETSc.DECIDE, columns)
-        self._right, self._solution = (
-            PETSc.Mat().createDense(sizes, comm=matrix.comm).setUp() for _ in range(2)
-        )
-
-    def solve(self, residuals: np.ndarray) -> np.ndarray:
-        self._right.getDenseArray()[:] = residuals.T
-        self._right.assemble()
-        self._ksp.getPC().getFactorMatrix().matSolve(self._right, self._solution)
-        return self._solution.getDenseArray(readonly=True).T
+def _cholesky(matrix: DenseBlockMatrix) -> Cholesky:
+    for shift in _SHIFTS:
+        with suppress(NotDefinite):
+            return Cholesky(matrix, shift)
+    raise NotDefinite
 
 
 def _mean(form: Form, members: list[int]) -> Form:

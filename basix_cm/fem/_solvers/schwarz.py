@@ -59,7 +59,7 @@ class Schwarz(PythonContext):
         jumps = any(each.kind == "interior_facet" for each in form.integrands)
         coloured = high_order and not anywhere(unknowns.comm, jumps)
         self._colours = colours(patches, unknowns) if coloured else [patches]
-        self._components = Components(unknowns, patches, options) if is_solid(form) else None
+        self._components = Components(unknowns, patches) if is_solid(form) else None
         #: The same while they are in use.
         self.shared: Components | None = None
         #: For each colour, the patches that use the matrix itself.

@@ -59,19 +59,17 @@ def factorise(
     )
 
 
-def cholesky(
-    matrix: PETSc.Mat, options: Options, prefix: str = "", room: int = 100
-) -> tuple[PETSc.KSP, bool]:
+def cholesky(matrix: PETSc.Mat, options: Options) -> tuple[PETSc.KSP, bool]:
     """MUMPS's factorisation of a symmetric matrix, and whether that is definite. Collective."""
     ksp = PETSc.KSP().create(matrix.comm)
-    ksp.setOptionsPrefix(options.prefix + prefix)
+    ksp.setOptionsPrefix(options.prefix)
     ksp.setOperators(matrix)
     ksp.setType("preonly")
     pc = ksp.getPC()
     pc.setType("cholesky")
     pc.setFactorSolverType("mumps")
     # ScaLAPACK on the root would hide its negative pivots from the count.
-    done = factorise(ksp, options, {f"{prefix}mat_mumps_icntl_13": 1}, room)
+    done = factorise(ksp, options, {"mat_mumps_icntl_13": 1})
     return ksp, done and not pc.getFactorMatrix().getMumpsInfog(12)
 
 
