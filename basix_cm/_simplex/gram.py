@@ -8,21 +8,38 @@ import numpy as np
 
 from .._combinatorics.cache import cached
 from .._combinatorics.multiindex import multiindices, multinomials, position
-from .monomials import monomials
 
 
 def power_sums(degree: int, barycentric: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Σ w λ^γ as (cell, row, γ), for points (cell, point, vertex) and w (cell, row, point).
 
     Each power is one in the first coordinates times one in the others, so no table holds them all.
+    It is for up to three dimensions.
     """
-    half = (barycentric.shape[2] + 1) // 2
-    firsts = monomials(barycentric[:, :, :half], degree)
-    others, parts = monomials(barycentric[:, :, half:], degree), []
-    for first, other in zip(reversed(firsts), others, strict=True):
+    coordinates = np.ascontiguousarray(barycentric.transpose(2, 0, 1))
+    powers = np.ones((degree + 1, *coordinates.shape))
+    for lower in range(degree):
+        np.multiply(powers[lower], coordinates, out=powers[lower + 1])
+    half, parts = (len(coordinates) + 1) // 2, []
+    for lower in range(degree + 1):
+        first = _products(powers[:, :half], degree - lower)
         weighted = (weights[:, :, None] * first[:, None]).reshape(len(first), -1, first.shape[2])
-        parts.append((weighted @ other.mT).reshape(*weights.shape[:2], -1))
-    return np.concatenate(parts, axis=2)[:, :, _places(barycentric.shape[2], half, degree)]
+        sums = weighted @ _products(powers[:, half:], lower).mT
+        parts.append(sums.reshape(*weights.shape[:2], -1))
+    return np.concatenate(parts, axis=2)[:, :, _places(len(coordinates), half, degree)]
+
+
+def _products(powers: np.ndarray, degree: int) -> np.ndarray:
+    """λ^γ (cell, γ, point) for one or two coordinates, from (power, coordinate, cell, point)."""
+    if powers.shape[1] == 1:
+        return powers[degree, 0, :, None]
+    return (powers[degree::-1, 0] * powers[: degree + 1, 1]).swapaxes(0, 1)
+
+
+def lowered(sums: np.ndarray, dim: int, degree: int, lower: int) -> np.ndarray:
+    """The power sums (cell, γ) of a lower degree, since the coordinates add up to one."""
+    steps = degree - lower
+    return sums[:, sum_positions(dim, lower, steps)] @ multinomials(dim + 1, steps)
 
 
 def gram_matrices(sums: np.ndarray, dim: int, first: int, second: int) -> np.ndarray:

@@ -34,7 +34,8 @@ def contract_curved(
     symmetric: bool,
 ) -> np.ndarray:
     """Cell matrices (cell, i, j), summed over all orders; the rest is as in `contract`."""
-    constant = {pair: c for pair, c in coefficients.items() if c.shape[1] == 1}
+    # The Gram matrices of low derivatives come first, since they give the others.
+    constant = {pair: c for pair, c in sorted(coefficients.items()) if c.shape[1] == 1}
     if batch.rule.entity_dim < batch.rule.dim:
         constant = {}
     varying = {pair: c for pair, c in coefficients.items() if pair not in constant}

@@ -1,11 +1,12 @@
 """The means over cells of products of two Bernstein polynomials, by the rule of a batch."""
 
+from collections import defaultdict
 from collections.abc import Hashable
 
 import numpy as np
 
 from ..._combinatorics.multiindex import multinomials
-from ..._simplex.gram import gram_matrices, power_sums
+from ..._simplex.gram import gram_matrices, lowered, power_sums
 from .._forms.batch import Batch
 from .._forms.curved_batch import CurvedBatch
 from .._forms.rules import Rule
@@ -13,6 +14,8 @@ from .._spaces.fields import Field, SmoothField
 
 #: The arrays of so many points, and the Gram matrices of so many entries, stay in cache.
 _CACHED_POINTS, _CACHED_ENTRIES = 2000, 100_000
+#: Power sums of up to so many degrees more give those of a degree faster than the points do.
+_MAX_LOWERING = 4
 
 #: The polynomials of some degree, in the coordinates that a field has them in.
 Polynomials = tuple[Field, int]
@@ -62,16 +65,21 @@ def _straight_gram(rule: Rule, first: int, second: int) -> np.ndarray:
 def _known_power_sums(batch: CurvedBatch, degree: int) -> np.ndarray:
     """(cell, γ). All forms that are derived from one integrand share them."""
     rule, (geometry, side, _) = batch.rule, batch.cells[0]
-    known = rule.table(_none_yet, geometry, degree)
-    new = [row for row, cell in enumerate(side.cells.tolist()) if cell not in known]
+    by_degree, cells = rule.table(_none_yet, geometry), side.cells.tolist()
+    known = by_degree[degree]
+    for higher in range(degree + 1, degree + _MAX_LOWERING + 1):
+        if found := [cell for cell in cells if cell not in known and cell in by_degree[higher]]:
+            sums = np.array([by_degree[higher][cell] for cell in found])
+            known.update(zip(found, lowered(sums, rule.dim, higher, degree), strict=True))
+    new = [row for row, cell in enumerate(cells) if cell not in known]
     step = 1 + _CACHED_POINTS // len(rule.points)
     for start in range(0, len(new), step):
         shapes = batch.shapes[0].select(rows := np.array(new[start : start + step]))
         weights = rule.weights * shapes.stretch(rule.points, rule.dim)
         sums = power_sums(degree, shapes.straight_coordinates(rule.points), weights[:, None])
         known.update(zip(side.cells[rows].tolist(), sums[:, 0], strict=True))
-    return np.array([known[cell] for cell in side.cells.tolist()])
+    return np.array([known[cell] for cell in cells])
 
 
-def _none_yet(rule: Rule, *key: Hashable) -> dict[int, np.ndarray]:
-    return {}
+def _none_yet(rule: Rule, geometry: Hashable) -> dict[int, dict[int, np.ndarray]]:
+    return defaultdict(dict)
