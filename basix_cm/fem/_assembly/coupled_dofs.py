@@ -57,16 +57,17 @@ def dense_rows(
 
     The columns are padded with -1, to at least `width`.
     """
-    part = matrix[rows.ravel()].tocoo()
-    cell, row = np.divmod(part.row, rows.shape[1])
-    keys = cell.astype(np.int64) * matrix.shape[1] + part.col
-    distinct, which = np.unique(keys, return_inverse=True)
-    place = which - np.searchsorted(distinct // matrix.shape[1], cell)
-    width = max(width, place.max(initial=-1) + 1)
-    columns = np.full((len(rows), width), -1, dtype=PETSc.IntType)
-    entries = np.zeros((*rows.shape, width))
-    columns[cell, place], entries[cell, row, place] = part.col, part.data
-    return columns, entries
+    part = matrix[rows.ravel()]
+    pointers = part.indptr[:: rows.shape[1]]
+    cell = np.repeat(np.arange(len(rows)), np.diff(pointers))
+    distinct, which = np.unique(cell * matrix.shape[1] + part.indices, return_inverse=True)
+    of_distinct, column = np.divmod(distinct, matrix.shape[1])
+    places = np.arange(len(distinct)) - np.searchsorted(of_distinct, of_distinct)
+    columns = np.full((len(rows), max(width, places.max(initial=-1) + 1)), -1, dtype=PETSc.IntType)
+    columns[of_distinct, places] = column
+    entries = part.data, places[which], part.indptr
+    dense = scipy.sparse.csr_array(entries, (rows.size, columns.shape[1])).toarray()
+    return columns, dense.reshape(*rows.shape, columns.shape[1])
 
 
 def add_coupled(

@@ -275,16 +275,18 @@ class DenseBlockMatrix(StoredMatrix):
         """Those of U and L for any ascending unknowns, summed over the ranks. Collective."""
         unknowns = self.rows
         is_wanted = self._overlap.fetch(Overlap(unknowns, numbers).sum(np.ones(len(numbers)))) > 0
-        parts = [*self._entries(np.flatnonzero(is_wanted), np.where(is_wanted, self._numbers, -1))]
+        local = np.flatnonzero(is_wanted)
+        parts = [*self._entries(local, np.where(is_wanted, np.cumsum(is_wanted) - 1, -1))]
         i, j, entries = (
             np.concatenate([np.zeros(0, int), *(part[k].ravel() for part in parts)])
             for k in range(3)
         )
-        sizes = unknowns.size, unknowns.total
-        return [
-            rows_of(over_ranks(i, j, stored[entries], sizes, unknowns.comm), numbers, numbers)
-            for stored in self.values
-        ]
+        sizes, found = (unknowns.size, unknowns.total), []
+        for stored in self.values:
+            own = scipy.sparse.csr_array((stored[entries], (i, j)), (len(local),) * 2)
+            total = over_ranks(own, self._numbers[local], sizes, unknowns.comm)
+            found.append(rows_of(total, numbers, numbers))
+        return found
 
     def galerkin_product(self, prolongation: PETSc.Mat) -> PETSc.Mat:
         sizes = prolongation.getSizes()[1]
@@ -295,8 +297,7 @@ class DenseBlockMatrix(StoredMatrix):
             (rows.data, indices.astype(np.int32), rows.indptr), (rows.shape[0], len(used))
         )
         halves = [self._projected(stored, local) for stored in self.values]
-        whole = (halves[0] + halves[-1].T).tocoo()
-        return over_ranks(used[whole.row], used[whole.col], whole.data, sizes, self.rows.comm)
+        return over_ranks(halves[0] + halves[-1].T, used, sizes, self.rows.comm)
 
     def _projected(
         self, stored: np.ndarray, local: scipy.sparse.csr_array

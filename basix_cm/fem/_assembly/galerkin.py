@@ -27,7 +27,7 @@ from .sums import over_ranks, sparse_sum
 from .terms import ByOrders, Slot, grouped, reference_coefficients
 
 #: So many cells or facets have their tables in cache.
-_BATCH = 12
+_BATCH = 8
 
 
 class _Columns(NamedTuple):
@@ -70,9 +70,9 @@ def galerkin_matrix(
                 bar.update(batch.size)
 
     with progress("Coarse problem", form.entities) as bar:
-        half = sparse_sum(halves(), len(used))
-    whole = (half + half.T).tocoo()
-    return over_ranks(used[whole.row], used[whole.col], whole.data, sizes, form.comm)
+        matrix = sparse_sum(halves(), len(used))
+    matrix += matrix.T
+    return over_ranks(matrix, used, sizes, form.comm)
 
 
 def _columns(

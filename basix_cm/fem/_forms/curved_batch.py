@@ -24,7 +24,7 @@ from .rules import Rule
 _Value = TypeVar("_Value")
 
 #: About how many numbers a table of a piece holds.
-_TABLE_ENTRIES = 600_000
+_TABLE_ENTRIES = 400_000
 #: A table with more numbers than this for each cell would crowd out all else that is kept.
 _KEPT_ENTRIES = 10_000
 

@@ -68,12 +68,12 @@ class Components:
         limit = _MAX_CONTRAST_FACTORISED if self.is_whole else _MAX_CONTRAST
         if pays := contrast(form, [group.members for group in self.groups]) <= limit:
             for group in self.groups:
-                group.assemble(form)
+                group.assemble(form, self.is_whole)
         return pays
 
-    def factorise(self) -> None:
-        for group in self.groups:
-            group.factorise(self.is_whole)
+    def factorise_patches(self) -> None:
+        for group in () if self.is_whole else self.groups:
+            group.factorise_patches()
 
     def scale(self) -> np.ndarray:
         """The factors that give S a unit diagonal."""
@@ -114,23 +114,20 @@ class _Group:
         self._matrix: DenseBlockMatrix | None = None
         self._solver: Chebyshev | Cholesky | None = None
 
-    def assemble(self, form: Form) -> None:
+    def assemble(self, form: Form, whole: bool) -> None:
+        """If `whole`, S is factorised at once, so that later steps can use its memory."""
         scalar = _mean(form, self.members)
-        self._matrix = DenseBlockMatrix(scalar, self.unknowns)
-        matrices.fill(self._matrix, scalar)
-        diagonal = np.abs(self._matrix.diagonal())
+        matrices.fill(matrix := DenseBlockMatrix(scalar, self.unknowns), scalar)
+        diagonal = np.abs(matrix.diagonal())
         self.scale = np.where(diagonal > 0, diagonal, 1) ** -0.5
-        self._matrix.scale(self.scale)
+        matrix.scale(self.scale)
+        self._matrix, self._solver = (None, _cholesky(matrix)) if whole else (matrix, None)
 
-    def factorise(self, whole: bool) -> None:
+    def factorise_patches(self) -> None:
         assert self._matrix
-        if whole:
-            self._solver = _cholesky(self._matrix)
-        else:
-            patches = Patches(self._patches, self.unknowns)
-            patches.factorise(self._matrix, None, symmetric=True)
-            self._solver = Chebyshev(self._matrix, patches)
-        self._matrix = None
+        patches = Patches(self._patches, self.unknowns)
+        patches.factorise(self._matrix, None, symmetric=True)
+        self._solver = Chebyshev(self._matrix, patches)
 
     def solve(self, residuals: np.ndarray) -> np.ndarray:
         assert self._solver

@@ -81,7 +81,7 @@ class Schwarz(PythonContext):
         self.coarse.build(matrix, scale, shift, symmetric)
         sets = self._colours
         if self.shared:
-            self.shared.factorise()
+            self.shared.factorise_patches()
             sets = [self.shared.coupled] if self.shared.coupled else []
         for colour in sets:
             self._exact.append(patches := Patches(colour, self._unknowns))
