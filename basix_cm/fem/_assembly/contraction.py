@@ -19,8 +19,8 @@ from .._forms.rules import Rule
 
 #: Up to this size, reading one matrix per pair of derivatives beats computing with factors.
 _MAX_TENSOR_BYTES = 64 * 2**20
-#: The same for one matrix per moment.
-_MAX_MOMENT_TENSOR_BYTES = 4 * 2**20
+#: The same for one matrix per moment, or if only a few cells share the reading.
+_MAX_SMALL_TENSOR_BYTES, _FEW_CELLS = 4 * 2**20, 6
 #: About how many numbers stay in cache.
 _CACHED_ENTRIES = 100_000
 
@@ -106,7 +106,8 @@ def _from_constants(
     symmetric: bool,
 ) -> np.ndarray:
     shape = (len(c), test.polynomials, trial.polynomials)
-    if 8 * c[0].size * shape[1] * shape[2] > _MAX_TENSOR_BYTES:
+    size = 8 * c[0].size * shape[1] * shape[2]
+    if size > (_MAX_TENSOR_BYTES if len(c) > _FEW_CELLS else _MAX_SMALL_TENSOR_BYTES):
         half = rule.table(_half_tensors, test, trial, columns).reshape(trial.number, -1)
         raising = _raising(test, rows, False)
         return np.array([raising @ (one @ half).reshape(-1, shape[2]) for one in c])
@@ -170,7 +171,7 @@ def from_moments(
 ) -> np.ndarray:
     """Cell matrices from the moments (cell, γ, a, b) of their coefficients."""
     shape = (len(moments), test.polynomials, trial.polynomials)
-    if 8 * moments[0].size * shape[1] * shape[2] > _MAX_MOMENT_TENSOR_BYTES:
+    if 8 * moments[0].size * shape[1] * shape[2] > _MAX_SMALL_TENSOR_BYTES:
         return _spread(test, trial, moments, rows, columns)
     tensors = _moment_tensors(test, trial, rows, columns)
     return (moments.reshape(len(moments), -1) @ tensors).reshape(shape)

@@ -21,7 +21,7 @@ class CSRMatrix(StoredMatrix):
         super().__init__(rows, columns)
         self._pattern = pattern(form, rows, columns)
         own, *foreign = self._pattern.parts
-        # Constrained rows and columns land in one spare entry at the end.
+        # Constrained columns land in one spare entry at the end.
         self._values = np.zeros(len(own.columns) + 1)
         #: The entries of each part of the pattern, which PETSc uses in place.
         self.values = [self._values[:-1], *(np.zeros(len(part.columns)) for part in foreign)]
@@ -97,23 +97,30 @@ class CSRMatrix(StoredMatrix):
         )
 
         @cache
-        def by_nodes() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        def by_nodes() -> tuple[np.ndarray, np.ndarray]:
             local = _local(self.rows, rows)[0], _local(self.columns, columns)[0]
             i, j = (np.where(direct[:, None], each, -1) for each in local)
-            starts = np.where(i >= 0, self._pattern.parts[0].pointers[i], spare).astype(np.intp)
+            starts = np.where(i >= 0, self._pattern.parts[0].pointers[i], -1).astype(np.intp)
             within = self._within_rows(np.maximum.reduceat(i, row_runs, axis=1), j, column_runs)
-            return starts, within, np.any(i < 0, axis=1) | np.any(j < 0, axis=1)
+            return starts, within
 
-        def positions(cells: slice) -> np.ndarray:
-            starts, within, clipped = (array[cells] for array in by_nodes())
-            found = np.repeat(within, np.diff(row_runs, append=rows.shape[1]), axis=1)
-            found += starts[:, :, None]
-            return (np.minimum(found, spare, out=found) if clipped.any() else found).ravel()
+        def positions(cells: slice) -> tuple[np.ndarray | slice, np.ndarray]:
+            """The rows, of one cell after another, that have unknowns; and where they go."""
+            starts, within = (array[cells] for array in by_nodes())
+            used = np.flatnonzero(starts >= 0)
+            counts = np.add.reduceat(starts >= 0, row_runs, axis=1, dtype=np.intp)
+            found = np.repeat(within.reshape(counts.size, -1), counts.ravel(), axis=0)
+            found += starts.take(used)[:, None]
+            if np.any(columns[cells] < 0):
+                np.minimum(found, spare, out=found)
+            return used if len(used) < starts.size else slice(None), found.ravel()
 
         def insert(cells: slice, values: np.ndarray) -> None:
             if spare and direct[cells].any():
-                known = self._store.get((name, cells.start, cells.stop), lambda: positions(cells))
-                np.add.at(self._values, known, values.ravel())
+                used, at = self._store.get(
+                    (name, cells.start, cells.stop), lambda: positions(cells)
+                )
+                np.add.at(self._values, at, values.reshape(-1, values.shape[2])[used].ravel())
             if (others := ~direct[cells]).any():
                 entries = values[others].reshape(others.sum(), -1)
                 self._mat.setValuesRCV(
