@@ -96,7 +96,7 @@ def test_the_matrix_acts_as_its_terms_do(case, monkeypatch):
     unknowns, bilinear = system._unknowns, system._bilinear(a)
     bilinear.update()
     form, operator = bilinear.form, Operator(bilinear.form, unknowns)
-    assert any(i.curved and two_sided.suits_two_sided(i, 220) for i in form.integrals)
+    assert any(two_sided.suits_two_sided(form, i) for i in form.integrals)
     for matrix in CSRMatrix(form, unknowns, unknowns), DenseBlockMatrix(form, unknowns):
         fill(matrix, form)
         operator.scale = np.abs(matrix.diagonal()) ** -0.5

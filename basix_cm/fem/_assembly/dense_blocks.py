@@ -26,6 +26,7 @@ from .._spaces.fields import SmoothField
 from .pattern import Nodes, submatrix
 from .storage import CellUnknowns, Insertion, StoredMatrix
 from .sums import over_ranks, sparse_sum
+from .two_sided import suits_two_sided
 from .unknowns import Overlap, Unknowns, rows_of
 
 #: So many entries stay in cache between the products with U and with Lᵀ.
@@ -334,6 +335,8 @@ def _runs(starts: np.ndarray, lengths: np.ndarray) -> np.ndarray:
 def _couplings(form: Form, nodes: Nodes, places: np.ndarray) -> scipy.sparse.csr_array:
     """(row node, column node): the blocks of U."""
     graph = scipy.sparse.eye_array(len(nodes.sizes), dtype=bool, format="csr")
+    #: Pairs that need a block in only one of their two orders, since they come through `add`.
+    either = scipy.sparse.csr_array(graph.shape, dtype=bool)
     for integral in form.integrals:
         pairs = {((v.block, v.side), (u.block, u.side)) for v, u in integral.pairs}
         for test, trial in pairs | {pair[::-1] for pair in pairs}:
@@ -344,7 +347,13 @@ def _couplings(form: Form, nodes: Nodes, places: np.ndarray) -> scipy.sparse.csr
             first, second = np.nonzero(np.triu(every) if test[0] == trial[0] else every)
             i, j = tests[:, first], trials[:, second]
             used = (i >= 0) & (j >= 0)
-            graph = graph + scipy.sparse.csr_array((used[used], (i[used], j[used])), graph.shape)
+            found = scipy.sparse.csr_array((used[used], (i[used], j[used])), graph.shape)
+            if suits_two_sided(form, integral):
+                either += found
+            else:
+                graph += found
+    either = either > graph + graph.T
+    graph += either > scipy.sparse.tril(either.T)
     graph.sort_indices()
     return graph
 

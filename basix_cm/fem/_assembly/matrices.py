@@ -97,7 +97,7 @@ def _sweep(matrix: StoredMatrix, form: Form, integrals: list[Integral], bar: tqd
         pairs = list(_pairs(matrix, batch, groups, outputs))
         if not (symmetric := all(pair.mirrored for pair in pairs)):
             matrix.break_symmetry()
-        if isinstance(batch, CurvedBatch) and suits_two_sided(integral, largest):
+        if isinstance(batch, CurvedBatch) and suits_two_sided(form, integral):
             add_two_sided(matrix, batch, dict(zip(integral.pairs, outputs, strict=True)), symmetric)
         else:
             for pair in pairs:

@@ -17,6 +17,7 @@ from ..._simplex.block_matrix import transposed_product
 from ..._simplex.combinations import Combinations
 from .._forms.curved_batch import CurvedBatch
 from .._forms.expansion import Factor
+from .._forms.form import Form
 from .._forms.integrals import Integral
 from .slots import Functions, functions_of
 from .storage import StoredMatrix
@@ -50,10 +51,11 @@ class _Products(NamedTuple):
     second: dict[int, _Weights]
 
 
-def suits_two_sided(integral: Integral, polynomials: int) -> bool:
-    """Whether the cells are large, and blocks that are coupled at all are so between all sides."""
+def suits_two_sided(form: Form, integral: Integral) -> bool:
+    """Whether the cells are curved and large, and coupled blocks are so between all sides."""
     coupled = {(v.block, u.block, v.side, u.side) for v, u in integral.pairs}
-    return polynomials >= _WORTHWHILE and len(coupled) == 4 * len({key[:2] for key in coupled})
+    large = any(f.polynomials_per_cell >= _WORTHWHILE for row in form.fields for f in row)
+    return integral.curved and large and len(coupled) == 4 * len({key[:2] for key in coupled})
 
 
 def add_two_sided(
