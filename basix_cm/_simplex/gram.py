@@ -9,6 +9,9 @@ import numpy as np
 from .._combinatorics.cache import cached
 from .._combinatorics.multiindex import multiindices, multinomials, position
 
+#: The powers at so many points stay in cache.
+_CACHED_POINTS = 2000
+
 
 def power_sums(degree: int, barycentric: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Σ w λ^γ as (cell, row, γ), for points (cell, point, vertex) and w (cell, row, point).
@@ -16,6 +19,12 @@ def power_sums(degree: int, barycentric: np.ndarray, weights: np.ndarray) -> np.
     Each power is one in the first coordinates times one in the others, so no table holds them all.
     It is for up to three dimensions.
     """
+    step = 1 + _CACHED_POINTS // barycentric.shape[1]
+    pieces = (slice(start, start + step) for start in range(0, len(barycentric), step))
+    return np.concatenate([_in_cache(degree, barycentric[c], weights[c]) for c in pieces])
+
+
+def _in_cache(degree: int, barycentric: np.ndarray, weights: np.ndarray) -> np.ndarray:
     coordinates = np.ascontiguousarray(barycentric.transpose(2, 0, 1))
     powers = np.ones((degree + 1, *coordinates.shape))
     for lower in range(degree):

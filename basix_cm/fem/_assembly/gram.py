@@ -5,15 +5,14 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from ..._combinatorics.multiindex import multinomials
 from ..._simplex.gram import gram_matrices, lowered, power_sums
 from .._forms.batch import Batch
 from .._forms.curved_batch import CurvedBatch
 from .._forms.rules import Rule
 from .._spaces.fields import Field, SmoothField
 
-#: The arrays of so many points, and the Gram matrices of so many entries, stay in cache.
-_CACHED_POINTS, _CACHED_ENTRIES = 2000, 100_000
+#: Gram matrices of so many entries stay in cache.
+_CACHED_ENTRIES = 100_000
 #: Power sums of up to so many degrees more give those of a degree faster than the points do.
 _MAX_LOWERING = 4
 
@@ -31,19 +30,6 @@ def curved_gram(
         return gram_matrices(sums[cells], batch.rule.dim, first[1], second[1])
     left, right = (batch.table(field, 0, degree, cells) for field, degree in (first, second))
     return (left * batch.weights(cells)[:, :, None]).mT @ right
-
-
-def curved_moments(batch: CurvedBatch, outputs: list[np.ndarray], degree: int) -> list[np.ndarray]:
-    """As `Batch.moments` for a smooth field, at degrees whose tables would be too large."""
-    distinct, parts = {id(values): values for values in outputs}, []
-    points, step = batch.straight_coordinates(0), 1 + _CACHED_POINTS // len(batch.rule.points)
-    weighted = np.stack([values * batch.weights() for values in distinct.values()], axis=1)
-    for start in range(0, batch.size, step):
-        cells = slice(start, start + step)
-        parts.append(power_sums(degree, points[cells], weighted[cells]))
-    sums = np.concatenate(parts) * multinomials(batch.rule.dim + 1, degree)
-    found = dict(zip(distinct, sums.swapaxes(0, 1), strict=True))
-    return [found[id(values)] for values in outputs]
 
 
 def times_gram(
@@ -71,13 +57,11 @@ def _known_power_sums(batch: CurvedBatch, degree: int) -> np.ndarray:
         if found := [cell for cell in cells if cell not in known and cell in by_degree[higher]]:
             sums = np.array([by_degree[higher][cell] for cell in found])
             known.update(zip(found, lowered(sums, rule.dim, higher, degree), strict=True))
-    new = [row for row, cell in enumerate(cells) if cell not in known]
-    step = 1 + _CACHED_POINTS // len(rule.points)
-    for start in range(0, len(new), step):
-        shapes = batch.shapes[0].select(rows := np.array(new[start : start + step]))
+    if new := [row for row, cell in enumerate(cells) if cell not in known]:
+        shapes = batch.shapes[0].select(np.array(new))
         weights = rule.weights * shapes.stretch(rule.points, rule.dim)
         sums = power_sums(degree, shapes.straight_coordinates(rule.points), weights[:, None])
-        known.update(zip(side.cells[rows].tolist(), sums[:, 0], strict=True))
+        known.update(zip((cells[row] for row in new), sums[:, 0], strict=True))
     return np.array([known[cell] for cell in cells])
 
 

@@ -21,7 +21,6 @@ from .contraction import Derivatives, ReferenceCoefficients, contract
 from .coupled_dofs import add_coupled
 from .curved_contraction import Basis, contract_curved
 from .deferred import Deferred
-from .gram import curved_moments
 from .slots import Functions, fetch_functions, functions_of, numbers_of
 from .storage import CellUnknowns, Insertion, StoredMatrix
 from .terms import Slot, grouped, reference_coefficients
@@ -138,10 +137,8 @@ def _in_bernstein_basis(
         numbers, a, b = zip(*group, strict=True)
         parts, kind = [outputs[i] for i in numbers], at_points
         degree, varies = left.lower + right.lower, any(each.shape[1] > 1 for each in parts)
-        if varies and not isinstance(batch, CurvedBatch):
+        if varies and (in_smooth_cells or not isinstance(batch, CurvedBatch)):
             parts, kind = batch.moments(parts, test.field, slots[0][2], degree, ALL), moments
-        elif varies and isinstance(batch, CurvedBatch) and in_smooth_cells:
-            parts, kind = curved_moments(batch, parts, degree), moments
         terms = list(zip(parts, a, b, strict=True))
         kind[left, right] = reference_coefficients(batch, slots, orders, terms)
     orderings = test.coefficient_order, trial.coefficient_order

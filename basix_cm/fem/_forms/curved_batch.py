@@ -12,6 +12,7 @@ import ufl.classes as uc
 
 from ..._combinatorics.multiindex import count, multinomials, rank_of
 from ..._simplex import bernstein
+from ..._simplex.gram import power_sums
 from ..._simplex.monomials import monomials
 from ..._simplex.series import place
 from .._spaces.fields import Field, SmoothField
@@ -27,6 +28,8 @@ _Value = TypeVar("_Value")
 _TABLE_ENTRIES = 400_000
 #: A table with more numbers than this for each cell would crowd out all else that is kept.
 _KEPT_ENTRIES = 10_000
+#: The moments of so few outputs, as of a load, cost less than a table.
+_FEW = 3
 
 
 class CurvedBatch(Batch):
@@ -90,8 +93,12 @@ class CurvedBatch(Batch):
         def compute() -> list[np.ndarray]:
             return monomials(self.straight_coordinates(side, rows), field.degree)
 
-        small = len(self.rule.points) * self._largest <= _KEPT_ENTRIES
-        return (self.keep_for_rows if small else self.for_rows)((side, field.degree), rows, compute)
+        remember = self.keep_for_rows if self._has_small_tables else self.for_rows
+        return remember((side, field.degree), rows, compute)
+
+    @property
+    def _has_small_tables(self) -> bool:
+        return len(self.rule.points) * self._largest <= _KEPT_ENTRIES
 
     def means(self, values: np.ndarray, rows: slice) -> np.ndarray:
         return np.sum(values * self.weights(rows), axis=1)
@@ -99,14 +106,22 @@ class CurvedBatch(Batch):
     def moments(
         self, outputs: list[np.ndarray], field: Field, side: int, degree: int, rows: slice
     ) -> list[np.ndarray]:
-        weights = self.weights(rows)
-        weighted = np.stack([values * weights for values in outputs], axis=1)
-        if isinstance(field, SmoothField):
-            sums = weighted @ self._monomials(field, side, rows)[degree].mT
-            sums *= multinomials(field.dim + 1, degree)
-        else:
+        weights, distinct = self.weights(rows), {id(values): values for values in outputs}
+        weighted = np.stack([values * weights for values in distinct.values()], axis=1)
+        if not isinstance(field, SmoothField):
             sums = weighted @ self.rule.values(degree)
-        return list(sums.swapaxes(0, 1))
+        else:
+            if degree > field.degree or (len(distinct) <= _FEW and self._lacks_table(field, side)):
+                sums = power_sums(degree, self.straight_coordinates(side, rows), weighted)
+            else:
+                sums = weighted @ self._monomials(field, side, rows)[degree].mT
+            sums *= multinomials(field.dim + 1, degree)
+        found = dict(zip(distinct, sums.swapaxes(0, 1), strict=True))
+        return [found[id(values)] for values in outputs]
+
+    def _lacks_table(self, field: SmoothField, side: int) -> bool:
+        """Whether `_monomials` would have to compute a large one."""
+        return not self._has_small_tables and (side, field.degree) not in self._of_rows
 
     def coordinates(self, rows: slice = ALL, axes: int | slice = ALL, side: int = 0) -> np.ndarray:
         shapes = self.shapes[side].select(rows)
