@@ -55,7 +55,7 @@ class Cholesky:
         #: Each unknown's place in the order of elimination.
         self._places = np.zeros(0, dtype=int)
         with collective_errors(comm):
-            if comm.rank == 0 and matrix.rows.total:
+            if others is not None and matrix.rows.total:
                 self._load([*matrix.node_rows(), *chain(*others)], matrix.rows.total)
                 self._factorise(shift)
 
@@ -112,8 +112,7 @@ class Cholesky:
 
     def solve(self, right: np.ndarray) -> np.ndarray:
         """For several right-hand sides (column, owned unknown)."""
-        parts = self._comm.gather(right)
-        if self._comm.rank == 0:
+        if (parts := self._comm.gather(right)) is not None:
             ordered = np.empty((len(self._places), len(right)))
             ordered[self._places] = np.hstack(parts).T
             self._substitute(ordered)
@@ -162,7 +161,7 @@ def _panel_nodes(
     for own, below in _supernodes(graph, sizes):
         pieces = (np.cumsum(sizes[own]) - 1) * -(-sizes[own].sum() // _WIDTH) // sizes[own].sum()
         for start, stop in pairwise(np.flatnonzero(np.diff(pieces, prepend=-1, append=-1))):
-            yield np.concatenate([own[start:], below]), stop - start
+            yield np.concatenate([own[start:], below]), int(stop - start)
 
 
 def _supernodes(
