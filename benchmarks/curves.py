@@ -16,14 +16,11 @@ OUR_CUBES = ((1, 9), (2, 9), (4, 9), (2, 10), (2, 11), (2, 12), (2, 13), (3, 11)
 NGSOLVE_CUBES = ((1, 6), (2, 5), (1, 8), (2, 7), (1, 10), (2, 9), (1, 12))
 #: The block's compliance, from C^1-P9 on 8,475 cells.
 COMPLIANCE = 13.9572
-#: The size of the cells, and the points on the hole.
-OUR_BLOCKS = ((2, 7), (1, 7), (0.6, 4))
-#: Quadratic cells and a rough solve change the compliance by far less than the mesh does.
-BEST_SETTINGS = {
-    "geometry": 2,
-    "method": "iterative",
-    "petsc_options": {"ksp_rtol": 1e-2, "ksp_norm_type": "natural"},
-}
+#: The size of the cells, the points on the hole, and CG's tolerance in the energy norm. Stopping
+#: early lowers the compliance, as a coarse mesh does, so the two errors cannot cancel.
+OUR_BLOCKS = ((2, 8, 0.1), (2, 8, 0.01), (1, 7, 0.02), (0.6, 4, 0.01))
+#: Quadratic cells change the compliance by far less than the mesh does.
+BEST_SETTINGS = {"geometry": 2, "method": "iterative", "refine": False}
 #: The size, the degree and the penalty. A smaller penalty than 3 is not safely stable.
 NGSOLVE_BLOCKS = ((1, 4, 3), (0.5, 4, 3), (0.5, 5, 3), (0.5, 6, 3), (0.5, 7, 4))
 
@@ -71,9 +68,15 @@ def cubes(bench: Bench) -> tuple[Curve, Curve]:
 
 
 def _blocks(bench: Bench) -> tuple[Curve, Curve]:
-    ours = [bench("solid.block", size=h, circle_points=n, **BEST_SETTINGS) for h, n in OUR_BLOCKS]
+    def ours_on(h: float, n: int, rtol: float) -> Figures:
+        rough = {"ksp_rtol": rtol, "ksp_norm_type": "natural"}
+        options = {"size": h, "circle_points": n, "petsc_options": rough, **BEST_SETTINGS}
+        return bench("solid.block", 2 if h >= 1 else 1, **options)
+
+    ours = [ours_on(*each) for each in OUR_BLOCKS]
     theirs = [
-        bench("ngsolve_peer.block", size=h, degree=p, penalty=c) for h, p, c in NGSOLVE_BLOCKS
+        bench("ngsolve_peer.block", 2 if p < 7 else 1, size=h, degree=p, penalty=c)
+        for h, p, c in NGSOLVE_BLOCKS
     ]
     return _pair(ours, theirs, lambda run: abs(run["value"] / COMPLIANCE - 1))
 
