@@ -2,7 +2,7 @@
 
 It is the supernodal method: columns with nearly the same pattern form a dense panel, which LAPACK
 factorises and BLAS subtracts from the later panels. The pattern is worked out on nodes, and no
-entry has an index. So it needs half the memory of MUMPS, and half the time.
+entry has an index. So it needs half the memory of MUMPS, and less time.
 """
 
 from collections.abc import Iterator
