@@ -157,9 +157,10 @@ def test_a_solid_that_can_turn_is_singular_though_each_component_is_held(route):
 def test_the_modes_of_a_free_solid(route):
     V = vectors(slanted(3, 1))
     forms = solid(V)[0], dot(ufl.TrialFunction(V), ufl.TestFunction(V)) * dx
-    found, expected = (
-        cm.EigenProblem(*forms, method=m).solve(8)[0] for m in ("iterative", "direct")
-    )
+    # It stalls if its rigid modes are asked for more digits than the matrix has.
+    options = {"eps_max_it": 40 if route == "whole" else 300}
+    found = cm.EigenProblem(*forms, method="iterative", petsc_options=options).solve(8)[0]
+    expected = cm.EigenProblem(*forms, method="direct").solve(8)[0]
     assert found == pytest.approx(expected, abs=1e-7 * expected[-1])
 
 

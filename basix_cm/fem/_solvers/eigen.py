@@ -21,8 +21,6 @@ except ImportError:
 
 #: The tolerances of the direct and the iterative method. Eigenvalues have about their squares.
 _TOLERANCE, _ITERATIVE_TOLERANCE = 1e-10, 1e-6
-#: This one is enough to tell whether the shift suits.
-_SURVEY_TOLERANCE = 0.1
 #: A mode's error is its residual over the relative gap to the next, which may be this small.
 _GAP = 0.1
 #: Below this many unknowns per eigenvalue, a Krylov space would be the whole space.
@@ -117,7 +115,7 @@ class EigenSolver:
             found, vectors = self._by_lobpcg(pencil, count, tolerance, guess)
         else:
             if pencil.may_be_nearly_singular:
-                self._by_lobpcg(pencil, count, _SURVEY_TOLERANCE, guess)
+                self._by_lobpcg(pencil, count, None, guess)
             found, vectors = self._by_slepc(pencil, count, tolerance)
         largest = np.argsort(-found)[:count]
         return found[largest], vectors[largest]
@@ -135,13 +133,16 @@ class EigenSolver:
         values, vectors = comm.bcast(scipy.linalg.eigh(b, shifted))
         return values[::-1][:count], vectors[owned].T[::-1][:count].copy()
 
-    def _by_lobpcg(self, pencil: Pencil, count: int, tolerance: float, guess: np.ndarray) -> _Pairs:
+    def _by_lobpcg(
+        self, pencil: Pencil, count: int, tolerance: float | None, guess: np.ndarray
+    ) -> _Pairs:
+        """A survey shows whether the shift is good. With no tolerance, that is all."""
         most = int(self._options.number("eps_max_it", self.plan.max_iterations))
         while True:
             try:
-                found, vectors = lobpcg(pencil, guess, count, _SURVEY_TOLERANCE, most)
+                found, vectors = lobpcg(pencil, guess, count, None, most)
                 pencil.back_off(found[:count])
-                if tolerance >= _SURVEY_TOLERANCE:
+                if tolerance is None:
                     return found, vectors
                 return lobpcg(pencil, vectors, count, tolerance, most)
             except NotDefinite:

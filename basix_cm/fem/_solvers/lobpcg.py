@@ -18,6 +18,8 @@ from .pencil import Pencil
 _DEPENDENT = 1e-10
 #: The tolerance for the first vector that is not sought. It shows that none was overlooked.
 _GUARD_TOLERANCE = 0.03
+#: That for all vectors of a survey, which is enough to tell whether the shift suits.
+_SURVEY_TOLERANCE = 0.1
 #: Values within this relative distance converge only together.
 _CLUSTER = 0.15
 #: An eigenvalue below this share of λ - σ keeps the absolute error that it has there.
@@ -25,12 +27,13 @@ _NEAR_ZERO = 1e-6
 
 
 def lobpcg(
-    pencil: Pencil, guess: np.ndarray, count: int, tolerance: float, max_iterations: int
+    pencil: Pencil, guess: np.ndarray, count: int, tolerance: float | None, max_iterations: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Descending μ and their vectors as rows, from any number of such rows. Collective.
 
     The first `count` meet the tolerance, which is about their relative error in the energy norm.
-    The others are guards, whose distance from those sets the rate.
+    The others are guards, whose distance from those sets the rate. With no tolerance, it makes
+    only a survey of the sizes of the μ.
     """
     unknowns, size = pencil.unknowns, count + 2 + count // 5
     noise = [unknowns.random(seed) for seed in range(len(guess), size)]
@@ -70,8 +73,11 @@ def lobpcg(
     )
 
 
-def _bounds(pencil: Pencil, values: np.ndarray, count: int, tolerance: float) -> np.ndarray:
+def _bounds(pencil: Pencil, values: np.ndarray, count: int, tolerance: float | None) -> np.ndarray:
     """Guards need little accuracy, unless they are in a cluster with one that is sought."""
+    if tolerance is None:
+        # The first shift may leave rigid modes too few digits for any more than this.
+        return np.full(len(values), _SURVEY_TOLERANCE)
     # An eigenvalue's error is relative to λ - σ, so one near zero needs a better vector.
     shares = np.sqrt(np.clip(np.abs(1 + pencil.shift * values), _NEAR_ZERO, 1))
     is_far = values < values[count - 1] - _CLUSTER * abs(values[count - 1])
