@@ -115,6 +115,14 @@ def test_an_eigenvalue_far_below_the_rounding_of_the_matrix(method, smoothness, 
     assert value == pytest.approx(1, rel=1e-7)
 
 
+@pytest.mark.parametrize(("degree", "n", "shake"), [(9, 6, 0.1), (9, 7, 0.1), (11, 6, 0)])
+def test_one_of_six_nearly_rigid_modes_is_found_promptly(degree, n, shake):
+    V = cm.functionspace(box(2, n, shake, seed=2), basix_cm.ufl.element("triangle", degree, 2))
+    forms, options = (energy(V) + energy(V, 0), energy(V, 0)), {"eps_max_it": 150}
+    (value,), _ = cm.EigenProblem(*forms, method="iterative", petsc_options=options).solve(1)
+    assert value == pytest.approx(1, rel=1e-9)
+
+
 @pytest.mark.parametrize("kind", ["arnoldi", "lanczos", "gd", "jd", "lapack"])
 def test_each_documented_solver_takes_a_free_plate(kind):
     V = space(box(2, 4, 0.1))

@@ -30,6 +30,8 @@ _DENSE_BELOW = 4
 _MAX_DISCREPANCY = 1e-3
 #: How many more modes to find if they do not, until one lies beyond those that are nearly rigid.
 _MORE_MODES = (0, 4, 12, 32)
+#: A survey cannot tell values of μ apart whose ratio is above this.
+_ALIKE = 0.99
 _NOT_OPTIONAL = (
     *("st_", "rg_", "eps_nev", "eps_target", "eps_largest", "eps_smallest", "eps_interval"),
     *("eps_all", "eps_which", "eps_threshold", "eps_harmonic", "eps_two_sided"),
@@ -140,13 +142,26 @@ class EigenSolver:
         most = int(self._options.number("eps_max_it", self.plan.max_iterations))
         while True:
             try:
-                found, vectors = lobpcg(pencil, guess, count, None, most)
-                pencil.back_off(found[:count])
+                found, vectors = self._survey(pencil, count, guess, most)
                 if tolerance is None:
                     return found, vectors
                 return lobpcg(pencil, vectors, count, tolerance, most)
             except NotDefinite:
                 pencil.lower_shift()
+
+    def _survey(self, pencil: Pencil, count: int, vectors: np.ndarray, most: int) -> _Pairs:
+        """Find rough modes, and lower the shift if they call for that.
+
+        If all those sought and the next are alike, they may be nearly rigid. Only a mode beyond
+        them tells, so then it looks further.
+        """
+        room = self._unknowns.total // _DENSE_BELOW - count
+        for more in [more for more in _MORE_MODES if more <= room]:
+            found, vectors = lobpcg(pencil, vectors, count + more, None, most)
+            if found[count + more] < _ALIKE * found[0]:
+                break
+        pencil.back_off(found[: count + more + bool(more)])
+        return found, vectors
 
     def _by_slepc(self, pencil: Pencil, count: int, tolerance: float) -> _Pairs:
         found, vectors = self._krylov(pencil, count, tolerance, np.empty((0, self._unknowns.size)))

@@ -24,6 +24,9 @@ _SURVEY_TOLERANCE = 0.1
 _CLUSTER = 0.15
 #: An eigenvalue below this share of λ - σ keeps the absolute error that it has there.
 _NEAR_ZERO = 1e-6
+#: Multiples of the matrix's rounding error: the noise in a residual, and the error below which
+#: images that are carried along would drift into false modes.
+_NOISE, _DRIFT = 5, 1e3
 
 
 def lobpcg(
@@ -65,6 +68,8 @@ def lobpcg(
             basis = np.concatenate([images, changes], axis=1)
             basis -= unknowns.dot(basis[0], ritz[1].T) @ ritz
             basis = np.concatenate([ritz, _orthonormal(unknowns, basis)], axis=1)
+            if errors[is_open].min() < _DRIFT * pencil.rounding:
+                basis = pencil.with_images(basis[0])
             bar.update()
     raise IterationFailed(
         f"The iterative method found {np.sum(~is_open[:count])} of {count} eigenvalues in "
@@ -82,7 +87,8 @@ def _bounds(pencil: Pencil, values: np.ndarray, count: int, tolerance: float | N
     shares = np.sqrt(np.clip(np.abs(1 + pencil.shift * values), _NEAR_ZERO, 1))
     is_far = values < values[count - 1] - _CLUSTER * abs(values[count - 1])
     # Below the matrix's rounding, the steps would follow noise and make false modes.
-    bounds = np.maximum(tolerance * shares, pencil.rounding)
+    least = np.clip(tolerance, pencil.rounding, _NOISE * pencil.rounding)
+    bounds = np.maximum(tolerance * shares, least)
     return np.where(is_far, max(tolerance, _GUARD_TOLERANCE), bounds)
 
 
